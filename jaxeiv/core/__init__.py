@@ -1,0 +1,1 @@
+"""The engine: the blocked mean, the solver, GMM, influences, covariances and results."""

@@ -1,0 +1,13 @@
+"""The errors and the warning that users catch."""
+
+
+class InputError(ValueError):
+    """The input cannot be used. The message names the cause and the cure."""
+
+
+class EstimationError(RuntimeError):
+    """The input was usable, but no estimate could be computed from it."""
+
+
+class IdentificationWarning(UserWarning):
+    """The data can hardly identify the model, so the estimate and its interval may mislead."""

@@ -1,0 +1,84 @@
+"""Why an estimate failed, as a value that passes through ``jit`` and ``vmap``."""
+
+from enum import IntEnum
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+
+class Failure(IntEnum):
+    """The causes of failure. A message may show the two numbers of `Status.detail` as ``{0}`` and ``{1}``."""
+
+    message: str
+
+    def __new__(cls, code: int, message: str) -> "Failure":
+        member = int.__new__(cls, code)
+        member._value_, member.message = code, message
+        return member
+
+    NONE = 0, "ok"
+    NOT_FINITE_DATA = 1, "the data hold NaN or infinity in {0:.0f} rows; drop them or give them count 0"
+    BAD_WEIGHTS = 2, "weights and counts must be finite and not negative, and {0:.0f} rows break that"
+    BAD_CLUSTERS = 3, "cluster codes must be integers from 0 to n - 1, and {0:.0f} rows break that"
+    TOO_FEW_ROWS = 4, "too few rows: {0:g} for {1:.0f} parameters"
+    ONE_CLUSTER = 5, "clustered standard errors need at least two clusters"
+    COLLINEAR = 6, "the controls or instruments are collinear: column {0:.0f} (from 0) is constant or repeats others"
+    NO_VARIATION = 7, "column {0:.0f} (from 0) of x is constant, or collinear with the other regressors"
+    NOT_IDENTIFIED = 8, "the moments do not identify the parameters: their Jacobian is singular"
+    TOO_FEW_CLUSTERS = 9, (
+        "{0:.0f} clusters are too few to weight {1:.0f} moments; use fewer moments, a one-step method or finer clusters"
+    )
+    NOT_FINITE_START = 10, "the moments are not finite at the starting values; choose another start"
+    NOT_CONVERGED = 11, "the solver did not converge in {0:.0f} steps; try other starting values or more steps"
+    WEIGHTS_NOT_CONVERGED = 12, "the iterated weights did not settle in {0:.0f} rounds; use fewer moments"
+    NOT_FINITE_RESULT = 13, "the estimate or its covariance is not finite"
+    RELIABILITY_TOO_LOW = 14, (
+        "the reliability of column {0:.0f} (from 0) of x is too low for these data: it must exceed {1:.4g}"
+    )
+    ERROR_TOO_LARGE = 15, (
+        "the error covariance is too large for these data, most of all for column {0:.0f} (from 0) of x: "
+        "it must be below {1:.4g} times the one given"
+    )
+    INSTRUMENT_IS_REGRESSOR = 16, (
+        "the instruments reproduce a mismeasured regressor exactly, which would give least squares; "
+        "a regressor is its own instrument, or a driver is a dummy that singles out one row"
+    )
+    BOOTSTRAP_FAILED = 17, "{0:.0f} of {1:.0f} bootstrap draws failed"
+    NO_ROOT = 18, "the system has no real root on the chosen branch"
+    BAD_OPTION = 19, "an option of the estimator is outside its range"
+
+
+class Status(eqx.Module):
+    """The outcome of an estimation: ``code`` is 0 on success, and ``message`` says the rest in words."""
+
+    code: Int[Array, "..."]
+    detail: Float[Array, "... 2"]
+
+    @classmethod
+    def success(cls) -> "Status":
+        """The status of a step that cannot fail."""
+        return cls(jnp.int32(0), jnp.zeros(2))
+
+    @classmethod
+    def require(cls, holds: ArrayLike, failure: Failure, first: ArrayLike = 0.0, second: ArrayLike = 0.0) -> "Status":
+        """Success if ``holds``, else ``failure`` with two numbers for its message."""
+        detail = jax.lax.stop_gradient(jnp.array([first, second], dtype=float))
+        return cls(jnp.where(holds, jnp.int32(0), jnp.int32(failure)), detail)
+
+    def __and__(self, later: "Status") -> "Status":
+        """The earlier failure of the two, since it is the cause of any later one."""
+        return jax.tree.map(lambda mine, theirs: jnp.where(self.code != 0, mine, theirs), self, later)
+
+    @property
+    def message(self) -> Any:
+        """The outcome in words: a string, or nested lists of strings for a batch."""
+        code, detail = np.asarray(self.code), np.asarray(self.detail)
+        words = [Failure(c).message.format(*d) for c, d in zip(code.ravel(), detail.reshape(-1, 2), strict=True)]
+        return np.array(words, dtype=object).reshape(code.shape).tolist()
+
+    def __str__(self) -> str:
+        return repr(self) if isinstance(self.code, jax.core.Tracer) else str(self.message)

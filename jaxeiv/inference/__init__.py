@@ -1,0 +1,1 @@
+"""Tests, confidence sets, bounds and pooling."""

@@ -1,0 +1,1 @@
+"""Files, formulas, fixed effects and labelled fits."""

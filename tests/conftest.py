@@ -1,0 +1,28 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+import jaxeiv as eiv
+
+# Compiling takes most of the suite's time, and the samples are too small to repay optimised machine code.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+settings.register_profile("quick", max_examples=15, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+REFERENCE_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+@pytest.fixture(scope="session")
+def reference():
+    """Reads a reference data set by file name. These may not be passed on, so tests skip without them."""
+
+    def load(name):
+        if not (REFERENCE_DATA / name).exists():
+            pytest.skip(f"the reference file {name} is not in ../shared/data")
+        return eiv.read(REFERENCE_DATA / name)
+
+    return load
