@@ -1,0 +1,151 @@
+"""The text that describes a fit."""
+
+import html
+import textwrap
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxeiv.core.covariance import Textbook
+from jaxeiv.core.estimator import Estimator
+from jaxeiv.core.result import Estimate
+from jaxeiv.estimators.reliability import Reliability
+from jaxeiv.tables.design import Design
+from jaxeiv.tables.rows import counted, listed
+
+if TYPE_CHECKING:
+    from jaxeiv.tables.fit_result import Fit
+
+FEW_CLUSTERS = 30
+_MANY_EFFECTS = 0.05  # as a share of the rows; ignoring so many shrinks a standard error by 2.5%
+_WIDTH = 84
+
+
+class Summary(str):
+    """Text that shows without quotes at a prompt, and in a fixed-width font in a notebook."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(self)}</pre>"
+
+    def as_text(self) -> str:
+        """The plain string, under the name that statsmodels uses."""
+        return str(self)
+
+
+def remarks(design: Design, estimator: Estimator, cov: Any, estimate: Estimate) -> list[str]:
+    """Notes on how far the estimates and their standard errors can be trusted."""
+    notes = [
+        f"Only {count:.0f} clusters in {name}: with fewer than {FEW_CLUSTERS}, intervals tend to be too narrow."
+        for name, count in zip(design.model.cluster, np.ravel(estimate.clusters), strict=False)
+        if count < FEW_CLUSTERS
+    ]
+    if estimate.repaired:
+        notes.append(
+            "The two-way cluster covariance was not positive definite, and was repaired by setting its negative "
+            "eigenvalues to 0."
+        )
+    if estimate.draws is not None and (failed := np.isnan(estimate.draws[:, 0]).sum()):
+        notes.append(f"{failed:,} of {len(estimate.draws):,} bootstrap draws failed and were left out.")
+    if design.effects is None:
+        return notes
+    notes += design.effects.remarks(design.counts)
+    share = design.effects.rank(design.cluster) / float(estimate.nobs)
+    if share > _MANY_EFFECTS and not (isinstance(cov, Textbook) and cov.small):
+        finest = max(design.effects.levels, key=design.effects.levels.__getitem__)
+        notes.append(
+            f"The fixed effects use {share:.0%} of the degrees of freedom, which these standard errors ignore. "
+            f"Cluster by {finest}, or use Textbook(small=True)."
+        )
+    if isinstance(estimator, Reliability) and (share := design.effects.rank([]) / float(estimate.nobs)) > _MANY_EFFECTS:
+        notes.append(
+            f"Demeaning removes {share:.0%} of independent errors' variance, but all of it is subtracted here, as it "
+            f"is with dummies. If the errors are independent, give {1 - share:.3f} times their variance as error_cov."
+        )
+    return notes
+
+
+def summarise(fit: "Fit", alpha: float) -> Summary:
+    """The whole summary."""
+    law = "t" if np.isfinite(fit.estimate.df).any() else "z"
+    head = ["", "Estimate", "Std. error", law, f"P>|{law}|", f"[{100 * alpha / 2:g}%", f"{100 - 100 * alpha / 2:g}%]"]
+    terms = [
+        [term, number(value), number(error), f"{statistic:.2f}", _pvalue(pvalue), number(low), number(high)]
+        for term, value, error, statistic, pvalue, low, high in fit.tidy(alpha).itertuples(index=False)
+    ]
+    extras = [[str(name), number(value), number(error)] for name, value, error in fit.extras.itertuples()]
+    lines = _aligned([head, *terms, *extras])
+    width = max(_WIDTH, *map(len, lines))
+    rule = "-" * width
+
+    def labelled(pairs: list[tuple[str, str]]) -> list[str]:
+        margin = max((len(label) for label, _ in pairs), default=0) + 2
+        wrap = textwrap.TextWrapper(
+            width, subsequent_indent=" " * margin, break_on_hyphens=False, break_long_words=False
+        )
+        return [wrap.fill(label.ljust(margin) + text) for label, text in pairs]
+
+    sections = [
+        labelled(_facts(fit)),
+        lines[: len(terms) + 1],
+        lines[len(terms) + 1 :],
+        labelled(_tests(fit)),
+        # Messages stay on one line each, so that a search for their words finds them.
+        [*(f"Note: {note}" for note in fit.notes), *(f"Warning: {message}" for message in fit.warnings)],
+    ]
+    body = f"\n{rule}\n".join("\n".join(section) for section in sections if section)
+    return Summary(f"{fit.name}: {fit.formula}\n{'=' * width}\n{body}")
+
+
+def number(value: float) -> str:
+    """Four significant digits or more, in fixed notation where that is short."""
+    size = abs(value)
+    if not np.isfinite(value) or size == 0:
+        return f"{value:g}"
+    if not 1e-4 <= size < 1e7:
+        return f"{value:.3e}"
+    return f"{value:.{max(1 if size >= 1e4 else 4, 3 - int(np.floor(np.log10(size))))}f}"
+
+
+def _pvalue(value: float) -> str:
+    return "<0.001" if value < 0.001 else f"{value:.3f}"
+
+
+def _aligned(rows: list[list[str]]) -> list[str]:
+    widths = [max(len(row[column]) for row in rows if column < len(row)) for column in range(len(rows[0]))]
+    widths[0] += max(0, _WIDTH - sum(widths) - 3 * (len(widths) - 1))
+    return ["   ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows]
+
+
+def _facts(fit: "Fit") -> list[tuple[str, str]]:
+    design, estimator = fit._design, fit.estimator
+    model, raw = design.model, design.raw
+    driven = "drivers" in estimator.needs + estimator.accepts
+    levels = {} if design.effects is None else design.effects.levels
+    clusters = zip(model.cluster, np.ravel(fit.estimate.clusters), strict=False)
+    counts = f" ({counted(len(design.rows), 'row')}, with counts in {model.counts})" if model.counts else ""
+    facts = {
+        "Observations": f"{fit.nobs:,.10g}{counts}",
+        "Weights": model.weights,
+        "Fixed effects": listed(f"{name} ({counted(count, 'level')})" for name, count in levels.items()),
+        "Instruments": listed(raw.instruments, 30),
+        "Replicates": listed(raw.replicate, 30),
+        "Drivers": driven and listed(raw.drivers or raw.controls, 30),
+        "Clusters": listed(f"{name} ({count:,.0f})" for name, count in clusters),
+        "Standard errors": fit.cov_note,
+    }
+    return [(label, text) for label, text in facts.items() if text]
+
+
+def _tests(fit: "Fit") -> list[tuple[str, str]]:
+    lines = []
+    for name, test in fit.estimate.diagnostics.items():
+        if test.df == 0:
+            lines.append((name, "nothing to test" + ": the model is exactly identified" * (name == "overid")))
+            continue
+        pvalue = "p < 0.001" if test.pvalue < 0.001 else f"p = {test.pvalue:.3f}"
+        null = f" (null: {test.null})" if test.null else ""
+        lines.append((name, f"{test.statistic:.2f} on {test.df:g} df, {pvalue}{null}"))
+    return lines
