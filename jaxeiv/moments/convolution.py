@@ -1,0 +1,74 @@
+"""The convolution equations of Wang and Hsiao (1995), on a regular grid with one axis for each regressor.
+
+The true regressor is ``v + u``, with ``u`` independent of ``v``. Then ``m₁(v) = E(y | v)`` and ``m₂(v) = E(xy | v)``
+are ``g(x)`` and ``x g(x)`` convolved with the same unknown law.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Float
+
+from jaxeiv.moments.smoothing import along_axes
+
+
+def convolution_condition(
+    curve: Float[Array, "*grid"],
+    nodes: Float[Array, "*grid p"],
+    m1: Float[Array, "*grid"],
+    m2: Float[Array, "*grid p"],
+    cell: ArrayLike,
+) -> Float[Array, "*sums p"]:
+    """``G(ξ) = ∫ g(ξ - v) [(ξ - v) m₁(v) - m₂(v)] dv``, their (3.11), by FFT. It is 0 for the true curve.
+
+    Args:
+        curve: ``g`` at the nodes.
+        nodes: The coordinates of the nodes, equally spaced along each axis.
+        m1: ``E(y | v)`` at the nodes.
+        m2: ``E(xy | v)`` at the nodes.
+        cell: The volume of a cell of the grid.
+
+    Returns:
+        ``G`` at every sum of two nodes: ``m`` nodes give ``2m - 1``, from twice the first to twice the last.
+    """
+    axes = tuple(range(curve.ndim))
+    padded = tuple(2 * size for size in curve.shape)
+    # Transforming the curve apart from the data lets the latter be hoisted out of a solver's loop.
+    left = jnp.fft.rfftn(jnp.concatenate([curve[..., None], nodes * curve[..., None]], axis=-1), padded, axes)
+    right = jnp.fft.rfftn(jnp.concatenate([m1[..., None], m2], axis=-1), padded, axes)
+    product = left[..., 1:] * right[..., :1] - left[..., :1] * right[..., 1:]
+    return cell * jnp.fft.irfftn(product, padded, axes)[(slice(-1),) * curve.ndim]
+
+
+def deconvolve(
+    curve: Float[Array, "*grid"],
+    m1: Float[Array, "*grid"],
+    axis: Float[Array, "p nodes"],
+    frequency: Float[Array, "p frequencies"],
+    points: Float[Array, "p points"],
+    noise: ArrayLike,
+) -> tuple[Complex[Array, "..."], Float[Array, "..."], Float[Array, "..."]]:
+    """The law of ``u``: the Fourier transform of ``m₁`` divided by that of ``g``, their (4.1), and its inverse.
+
+    Where ``g`` has almost no content the ratio is noise, so it is multiplied by ``1 / (1 + (noise / |g̃|)⁴)``.
+
+    Args:
+        curve: ``g`` at the nodes.
+        m1: ``E(y | v)`` at the nodes.
+        axis: The nodes along each axis, equally spaced.
+        frequency: The frequencies along each axis, equally spaced about 0.
+        points: The values of ``u`` along each axis at which to give the density.
+        noise: The size of ``g``'s transform ``∫ exp(-itx) g(x) dx`` at which the damping is one half; positive.
+
+    Returns:
+        The damped characteristic function and the damping, on the grid of frequencies; the density on that of points.
+    """
+
+    def transform(values: Array, old: Array, new: Array) -> Array:
+        steps = (old[:, 1] - old[:, 0])[:, None, None]
+        return along_axes(steps * jnp.exp(-1j * new[:, :, None] * old[:, None, :]), values)
+
+    both = transform(jnp.stack([curve, m1], axis=-1), axis, frequency) / noise
+    power = both[..., 0].real ** 2 + both[..., 0].imag ** 2
+    characteristic = both[..., 1] * both[..., 0].conj() * power / (1 + power**2)
+    density = transform(characteristic, frequency, points).real / (2 * np.pi) ** curve.ndim
+    return characteristic, power**2 / (1 + power**2), density

@@ -1,0 +1,82 @@
+"""Kernel regression on a regular grid, at a cost linear in the number of rows."""
+
+import itertools
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+
+def linear_bins(position: Float[Array, "p"], size: int) -> tuple[Int[Array, "corners"], Float[Array, "corners"]]:
+    """Share one point among the corners of its cell, in a grid of ``size`` nodes along each of ``p`` axes.
+
+    The shares sum to 1 and average to the point, so they serve both to bin and to interpolate.
+
+    Args:
+        position: The point in grid steps, from 0 to ``size - 1``. One outside the grid gets shares of 0.
+        size: The number of nodes on an axis.
+
+    Returns:
+        The corners' indices in the flattened grid, and their shares.
+    """
+    (p,) = position.shape
+    corners = np.array(list(itertools.product((0, 1), repeat=p)), dtype=np.int32)
+    inside = jnp.all((position >= 0) & (position <= size - 1))
+    position = jnp.where(inside, position, 0.0)
+    cell = jnp.minimum(position.astype(jnp.int32), size - 2)
+    shares = jnp.where(corners, position - cell, 1 - (position - cell)).prod(axis=1)
+    strides = size ** np.arange(p - 1, -1, -1, dtype=np.int32)
+    return ((cell + corners) * strides).sum(axis=1, dtype=jnp.int32), shares * inside
+
+
+def along_axes(matrices: Float[Array, "p new old"] | list[Array], values: Array) -> Array:
+    """Multiply each of the first ``p`` axes of ``values`` by its own matrix: a separable linear map."""
+    for axis, matrix in enumerate(matrices):
+        values = jnp.moveaxis(jnp.tensordot(matrix, values, (1, axis)), 0, axis)
+    return values
+
+
+def gaussian_smooth(values: Float[Array, "*grid q"], bandwidth: Float[Array, "p"]) -> Float[Array, "*grid q"]:
+    """Convolve each of the ``q`` layers with a normal density whose spread is ``bandwidth`` grid steps.
+
+    It multiplies by a matrix for each axis. An FFT would bury the far tails, which are divided by later, in rounding.
+    """
+    gaps = [np.subtract.outer(np.arange(size), np.arange(size)) for size in values.shape[:-1]]
+    kernels = [
+        jnp.exp(-0.5 * (gap / h) ** 2) / (h * np.sqrt(2 * np.pi)) for gap, h in zip(gaps, bandwidth, strict=True)
+    ]
+    return along_axes(kernels, values)
+
+
+def local_linear(
+    mass: Float[Array, "*grid"], sums: Float[Array, "*grid q"], bandwidth: ArrayLike, ridge: float = 1e-3
+) -> tuple[Float[Array, "*grid q"], Float[Array, "*grid"]]:
+    """Local linear regression of ``q`` binned variables, with a normal kernel, at every node of the grid.
+
+    Args:
+        mass: The share of the rows in each bin.
+        sums: The sum of each variable in each bin, divided by the number of rows.
+        bandwidth: The kernel's standard deviation in grid steps, for all axes or for each.
+        ridge: Added to the local variance of each coordinate, in squared bandwidths. It flattens the local line
+            where too few rows are near to fix its slope.
+
+    Returns:
+        The fitted values, which are 0 where no row is near, and the kernel estimate of ``mass``.
+    """
+    p = mass.ndim
+    bandwidth = jnp.broadcast_to(jnp.asarray(bandwidth, dtype=float), (p,))
+    place = np.moveaxis(np.indices(mass.shape), 0, -1) - (np.array(mass.shape) - 1) / 2
+    # Each regressor of (1, place) times each of (1, place, variables), smoothed in one go.
+    regressors = np.concatenate([np.ones((*mass.shape, 1)), place], axis=-1)
+    products = regressors[..., None] * jnp.concatenate([mass[..., None] * regressors, sums], axis=-1)[..., None, :]
+    local = gaussian_smooth(products.reshape(*mass.shape, -1), bandwidth).reshape(products.shape)
+    density = local[..., 0, 0]
+    local /= density[..., None, None] + 1e-30
+    local += ridge * jnp.eye(*local.shape[-2:]) * jnp.append(0.0, bandwidth**2)[:, None]
+    # Gaussian elimination of the regressors from the row that holds the node turns it into minus the fitted values.
+    node = jnp.concatenate([regressors, jnp.zeros_like(sums)], axis=-1) * local[..., 0, :1]
+    system = jnp.concatenate([local, node[..., None, :]], axis=-2)
+    for step in range(p + 1):
+        pivot = system[..., :1, :1] if step else 1.0  # the first pivot is 1, or 0 where no row is near
+        system = system[..., 1:, 1:] - system[..., 1:, :1] * system[..., :1, 1:] / pivot
+    return -system[..., 0, :], density
