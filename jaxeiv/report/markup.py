@@ -1,0 +1,159 @@
+"""Writing a table of formatted cells as text, Markdown, LaTeX or HTML. Names are escaped here."""
+
+import html
+import re
+import textwrap
+import unicodedata
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+_NUMBER = re.compile(
+    r"(?P<open>[(<]?)(?P<sign>-?)(?P<digits>\d[\d,.]*)(?:e(?P<power>[-+]\d+))?(?P<close>\)?)(?P<stars>\**)"
+)
+_SYMBOL = re.compile(r"(rho|tau)2(?:\[(.*)\])?")
+_LATEX = {
+    **{character: "\\" + character for character in "&%$#_{}"},
+    **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", '"': "''", "`": r"\`{}"},
+    **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}", "*": "{*}"},
+    **{"−": "$-$", "≤": r"$\le$", "≥": r"$\ge$", "≈": r"$\approx$", "√": r"$\surd$", "∞": r"$\infty$"},
+}
+_GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi omicron pi rho varsigma sigma tau "
+_GREEK += "upsilon phi chi psi omega"
+_LATEX |= {chr(0x3B1 + at): f"$\\{name}$" for at, name in enumerate(_GREEK.split())} | {"ο": "o"}
+_LATEX |= {letter: _LATEX[letter.lower()].title() for letter in "ΓΔΘΛΞΠΣΥΦΨΩ"}
+
+
+class Row(NamedTuple):
+    """A labelled row. ``kind`` is ``"extra"`` where the label may be a symbol, and ``"detail"`` for an indented one."""
+
+    label: str
+    cells: Sequence[str]
+    kind: str = ""
+
+
+class Panel(NamedTuple):
+    """Columns that stand side by side: their heads, and groups of rows with a rule between them."""
+
+    title: str
+    head: Row
+    sections: list[list[Row]]
+
+
+def text(panels: Sequence[Panel], notes: Sequence[str]) -> str:
+    """Fixed-width text, with numbers aligned on their decimal points."""
+    lines, widest = [], 80
+    for title, head, sections in panels:
+        rows = [row for section in sections for row in section]
+        labels = [_one_line(head.label), *("  " * (row.kind == "detail") + _one_line(row.label) for row in rows)]
+        columns = [[_pad(label, max(map(_width, labels)), 0) for label in labels]]
+        for at, name in enumerate(head.cells):
+            cells = [_one_line(name), *_on_points([_one_line(row.cells[at]) for row in rows])]
+            columns.append([_pad(cell, max(map(_width, cells)), 0.5) for cell in cells])
+        body = ["   ".join(cells) for cells in zip(*columns, strict=True)]
+        width, body = _width(body[0]), iter(line.rstrip() for line in body)
+        lines += [*[""] * bool(lines), *[_one_line(title)] * bool(title), "=" * width, next(body)]
+        for section in sections:
+            lines += ["-" * width, *(next(body) for _ in section)]
+        lines.append("=" * width)
+        widest = max(widest, width)
+    wrapper = textwrap.TextWrapper(widest, subsequent_indent="  ", break_on_hyphens=False, break_long_words=False)
+    return "\n".join([*lines, *map(wrapper.fill, notes)])
+
+
+def markdown(panels: Sequence[Panel], notes: Sequence[str]) -> str:
+    """Pipe tables, with the notes as a list."""
+
+    def escape(words: str) -> str:
+        words = re.sub(r"([\\`*_\[\]|$~])", r"\\\1", _one_line(words))
+        return html.escape(words, quote=False)
+
+    parts = []
+    for title, head, sections in panels:
+        rows = [[escape(row.label), *map(escape, row.cells)] for rows in ([head], *sections) for row in rows]
+        widths = [max(3, *map(_width, column)) for column in zip(*rows, strict=True)]
+        rows.insert(1, [":" + "-" * (widths[0] - 1), *("-" * (width - 1) + ":" for width in widths[1:])])
+        padded = ([_pad(cell, widths[at], at > 0) for at, cell in enumerate(row)] for row in rows)
+        parts += [f"**{escape(title)}**"] * bool(title) + ["\n".join(f"| {' | '.join(row)} |" for row in padded)]
+    return "\n\n".join([*parts, "\n".join(f"- {escape(note)}" for note in notes)]) + "\n"
+
+
+def latex(panels: Sequence[Panel], notes: Sequence[str]) -> str:
+    """Tables as wide as the line, and the notes beneath. They need the booktabs package and no other."""
+
+    def escape(words: str) -> str:
+        return re.sub("-(?=-)", "-{}", "".join(_LATEX.get(character, character) for character in _one_line(words)))
+
+    def cell(value: str) -> str:
+        if not (match := _NUMBER.fullmatch(value)):
+            return escape(value)
+        # Signs and stars take no width, so that centred numbers keep their decimal points in line.
+        sign = r"\llap{$-$}" * bool(match["sign"])
+        power = rf"$\times 10^{{{int(match['power'])}}}$" if match["power"] else ""
+        stars = rf"\rlap{{$^{{{match['stars']}}}$}}" * bool(match["stars"])
+        return match["open"].replace("<", r"\llap{$<$}") + sign + match["digits"] + power + match["close"] + stars
+
+    def line(row: Row, write: Any = cell) -> str:
+        label = r"\quad " * (row.kind == "detail") + escape(row.label)
+        if row.kind == "extra" and (symbol := _SYMBOL.fullmatch(row.label)):
+            label = rf"$\{symbol[1]}^2$" + (f" ({escape(symbol[2])})" if symbol[2] else "")
+        return " & ".join([label, *map(write, row.cells)]) + r" \\"
+
+    lines = []
+    for title, head, sections in panels:
+        count = len(head.cells)
+        lines += [
+            rf"\noindent\begin{{tabular*}}{{\linewidth}}{{l@{{\extracolsep{{\fill}}}}{'c' * count}}}",
+            r"\toprule",
+        ]
+        if title:
+            lines += [rf" & \multicolumn{{{count}}}{{c}}{{{escape(title)}}} \\", rf"\cmidrule{{2-{count + 1}}}"]
+        lines.append(line(head, escape))
+        for section in sections:
+            lines += [r"\midrule", *map(line, section)]
+        lines += [r"\bottomrule", r"\end{tabular*}\par\smallskip"]
+    remarks = "\n".join(map(escape, notes))
+    return "\n".join([*lines, r"\noindent\parbox{\linewidth}{\footnotesize", remarks + "}\n"])
+
+
+def hypertext(panels: Sequence[Panel], notes: Sequence[str]) -> str:
+    """HTML tables with their few styles inline, so that they look the same in any notebook."""
+
+    def line(row: Row, tag: str, first: bool) -> str:
+        label = html.escape(row.label)
+        if row.kind == "extra" and (symbol := _SYMBOL.fullmatch(label)):
+            label = f"&{symbol[1]};<sup>2</sup>" + (f" ({symbol[2]})" if symbol[2] else "")
+        indent = ";padding-left:1.5em" * (row.kind == "detail")
+        cells = "".join(f'<{tag} style="text-align:center;padding:0 1em">{html.escape(c)}</{tag}>' for c in row.cells)
+        rule = ' style="border-top:1px solid"' * first
+        return f'<tr{rule}><th scope="row" style="text-align:left;font-weight:normal{indent}">{label}</th>{cells}</tr>'
+
+    lines = ['<div class="jaxeiv-comparison">']
+    for title, head, sections in panels:
+        lines.append('<table style="border-collapse:collapse;border-top:2px solid;border-bottom:2px solid">')
+        lines += [f"<caption>{html.escape(title)}</caption>"] * bool(title)
+        lines.append(f"<thead>{line(head, 'th', False)}</thead>")
+        for section in sections:
+            lines += ["<tbody>", *(line(row, "td", at == 0) for at, row in enumerate(section)), "</tbody>"]
+        lines.append("</table>")
+    return "\n".join([*lines, f"<p><small>{'<br/>'.join(map(html.escape, notes))}</small></p>", "</div>\n"])
+
+
+def _one_line(words: str) -> str:
+    return re.sub(r"[\x00-\x1f\x7f]+", " ", words)
+
+
+def _width(words: str) -> int:
+    """Columns on a terminal, where East Asian letters take two."""
+    return sum(1 + (unicodedata.east_asian_width(c) in "WF") - bool(unicodedata.combining(c)) for c in words)
+
+
+def _pad(words: str, width: int, share_before: float) -> str:
+    spare = width - _width(words)
+    return " " * int(spare * share_before) + words + " " * (spare - int(spare * share_before))
+
+
+def _on_points(cells: list[str]) -> list[str]:
+    """Pad numbers with decimals to one width, with their points in line. Other cells will be centred."""
+    parts = [cell.partition(".") if "." in cell and _NUMBER.fullmatch(cell) else None for cell in cells]
+    before, after = (max((len(part[side]) for part in parts if part), default=0) for side in (0, 2))
+    return [f"{p[0]:>{before}}.{p[2]:<{after}}" if p else cell for cell, p in zip(cells, parts, strict=True)]
