@@ -16,7 +16,8 @@ from jaxeiv.core.driver import run
 from jaxeiv.core.errors import EstimationError, IdentificationWarning, InputError
 from jaxeiv.core.estimator import Estimator
 from jaxeiv.core.result import Estimate
-from jaxeiv.core.status import Failure
+from jaxeiv.core.status import Failure, Status
+from jaxeiv.estimators.reliability import Reliability
 from jaxeiv.tables.design import Design, build
 from jaxeiv.tables.files import as_frame, column_names
 from jaxeiv.tables.fit_result import Fit
@@ -36,6 +37,8 @@ _BAD_INPUT = {
     Failure.NO_VARIATION,
     Failure.INSTRUMENT_IS_REGRESSOR,
     Failure.BAD_OPTION,
+    Failure.COUNTS_IN_SERIES,
+    Failure.USELESS_INSTRUMENTS,
 }
 _Columns = str | Sequence[str] | None
 
@@ -168,7 +171,7 @@ def _fit(model: Model, frame: pd.DataFrame, group: np.ndarray | None, estimator:
     inputs, recoding = pack(design, estimator, cov, len(frame), rows)
     estimate = _run(inputs, cov)
     if estimate.status.code != 0:
-        raise _failure(estimate, design, estimator)
+        raise _failure(estimate.status, design, estimator)
     return Fit(estimator, cov, design, rows, inputs, recoding, estimate)
 
 
@@ -182,8 +185,10 @@ def _run(inputs: Any, cov: Any) -> Estimate:
         return jax.device_get(run(inputs, progress=lambda done: bar.update(done - bar.n)))
 
 
-def _failure(estimate: Estimate, design: Design, estimator: Estimator) -> Exception:
-    names = design.names
-    message = re.sub(r"column (\d+) \(from 0\) of x", lambda match: names.x[int(match[1])], estimate.status.message)
-    kind = InputError if int(estimate.status.code) in _BAD_INPUT else EstimationError
-    return kind(f"{estimator}: {message}")
+def _failure(status: Status, design: Design, estimator: Estimator) -> Exception:
+    failure, (first, second), x = Failure(int(status.code)), np.asarray(status.detail), design.names.x
+    if failure is Failure.ERROR_TOO_LARGE and isinstance(estimator, Reliability) and estimator.reliability is not None:
+        # With fixed effects the reliabilities went in as error variances.
+        failure, second = Failure.RELIABILITY_TOO_LOW, 1 - second * (1 - np.ravel(estimator.reliability)[int(first)])
+    message = re.sub(r"column (\d+) \(from 0\) of x", lambda at: x[int(at[1])], failure.message.format(first, second))
+    return (InputError if failure in _BAD_INPUT else EstimationError)(f"{estimator}: {message}")

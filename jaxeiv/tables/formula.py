@@ -143,7 +143,8 @@ def check_estimator(model: Model, estimator: Estimator) -> None:
         )
     instrumented = estimator.linear and "instruments" in estimator.needs + estimator.accepts
     for one, other in combinations(marked if estimator.corrects and not instrumented else [], 2):
-        if model.aliases.sources(one) == model.aliases.sources(other):
+        one, other = sorted((one, other), key=lambda term: len(model.aliases.sources(term)))
+        if model.aliases.sources(one) <= model.aliases.sources(other):
             raise InputError(
                 f"{model.label(one)} and {model.label(other)} share one measurement error, which {estimator} "
                 f"does not allow; {_CURVE.format(model.label(one))}"

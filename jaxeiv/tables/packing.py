@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxeiv.core.arrays import prepare
+from jaxeiv.core.covariance import Textbook
 from jaxeiv.core.errors import InputError
 from jaxeiv.core.estimator import Estimator
 from jaxeiv.core.result import Estimate
@@ -103,6 +104,7 @@ def pack(
         return stacked([column], size)[:, 0]
 
     cluster = matrix(design.cluster, np.int32)
+    counted_twice = len(helpers) if isinstance(cov, Textbook) and cov.small else 0  # as controls and as effects
     inputs = prepare(
         _follow_rows(design, estimator, table_rows, positions, size),
         vector(*within.y.values()),
@@ -116,7 +118,7 @@ def pack(
         counts=vector(np.ones(rows) if design.counts is None else design.counts),
         cluster=cluster[:, 0] if cluster is not None and cluster.shape[1] == 1 else cluster,
         cov=cov,
-        absorbed=0 if design.effects is None else design.effects.rank(design.cluster) - len(helpers),
+        absorbed=0 if design.effects is None else design.effects.rank(design.cluster) - counted_twice,
     )
     return inputs, replace(recoding, matrix=_way_back(design, estimator, recoding))
 
@@ -170,8 +172,7 @@ def _follow_rows(design: Design, estimator: Estimator, table_rows: int, position
     if design.effects is not None and isinstance(estimator, Reliability) and estimator.reliability is not None:
         # A reliability is a share of the variance before demeaning, as it is with dummies.
         shares = 1 - np.ravel(estimator.reliability)
-        if len(shares) not in (1, p):
-            return estimator
+        estimator.check({"x": p}, intercept=False)
         x = np.array(list(design.raw.x.values())).T
         variances = shares * (x - np.average(x, axis=0, weights=design.mass)) ** 2
         return Reliability(error_cov=padded(variances[:, :, None] * np.eye(p)))

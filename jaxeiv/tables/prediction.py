@@ -14,7 +14,7 @@ from scipy import special
 from jaxeiv.core.estimator import Estimator
 from jaxeiv.tables.files import as_frame, column_names
 from jaxeiv.tables.names import named_columns
-from jaxeiv.tables.packing import bucket, stacked
+from jaxeiv.tables.packing import bucket, flatten, stacked
 from jaxeiv.tables.rows import is_missing
 from jaxeiv.tables.terms import Columns
 
@@ -38,39 +38,39 @@ def predict(fit: "Fit", data: Any, alpha: float | None) -> pd.DataFrame:
     return curve(fit, columns, alpha).set_axis(complete).reindex(range(len(frame))).set_axis(frame.index)
 
 
-def curve(fit: "Fit", columns: Columns, alpha: float | None) -> pd.DataFrame:
-    """The same at given values of the terms. It works in the estimator's basis, where no digits cancel."""
-    design, level = fit._design, 0.0
+def curve(fit: "Fit", columns: Columns, alpha: float | None, params: np.ndarray | None = None) -> pd.DataFrame:
+    """The same at given values of the terms, and perhaps at other ``params`` in the estimator's basis."""
+    design, inner, level = fit._design, fit._inner, 0.0
     if design.effects is not None:
         # The average effect puts the fitted plane through the means.
-        level = np.average(*design.raw.y.values(), weights=design.mass)
+        level = np.average(design.raw.y[fit.outcome], weights=design.mass)
         known = design.raw.x | design.raw.controls
         columns = {name: columns[name] - np.average(known[name], weights=design.mass) for name in known}
-    x, controls = fit._recoding.regressors(*([columns[name] for name in part] for part in design.raw[1:3]))
-    rows, inner = len(x[0]), fit._inner
-    controls += [np.zeros(rows)] * fit._recoding.helpers
-    estimator = fit.estimator if fit.estimator.row_data(len(x)) is None else fit.estimator.with_row_data(None)
-    arrays = stacked(x, bucket(rows)), stacked(controls, bucket(rows))
-    cov = None if alpha is None else inner.cov
-    value, variance = jax.device_get(_evaluate(estimator, inner.params, cov, *arrays, design.model.intercept))
-    table = pd.DataFrame({"estimate": value[:rows] + level})
+    value, slopes = fitted(fit, columns, flatten(inner.params) if params is None else params)
+    table = pd.DataFrame({"estimate": value + level})
     if alpha is not None:
-        table["std_error"] = np.sqrt(np.maximum(variance[:rows], 0.0))
+        table["std_error"] = np.sqrt(np.maximum(np.sum(slopes @ inner.cov * slopes, axis=1), 0.0))
         reach = special.stdtrit(np.min(inner.df), 1 - alpha / 2) * table["std_error"]
         table["conf_low"], table["conf_high"] = table["estimate"] - reach, table["estimate"] + reach
     return table
 
 
+def fitted(fit: "Fit", columns: Columns, params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Fitted values and their derivatives by ``params``, in the estimator's basis, where no digits cancel."""
+    names, estimator = fit._names, fit.estimator
+    x, controls = fit._recoding.regressors(*([columns[name] for name in part] for part in (names.x, names.controls)))
+    rows = len(x[0])
+    controls += [np.zeros(rows)] * fit._recoding.helpers
+    arrays = stacked(x, bucket(rows)), stacked(controls, bucket(rows))
+    value, slopes = jax.device_get(_evaluate(estimator, fit._inner.params, params, *arrays, names.intercept))
+    return value[:rows], slopes[:rows]
+
+
 @eqx.filter_jit
-def _evaluate(
-    estimator: Estimator, params: PyTree, cov: Array | None, x: Array, controls: Array, intercept: bool
-) -> tuple[Array, Any]:
-    flat, unravel = ravel_pytree(params)
+def _evaluate(estimator: Estimator, like: PyTree, flat: Any, x: Any, controls: Any, intercept: bool) -> Any:
+    unravel = ravel_pytree(like)[1]
 
-    def one(x: Array, controls: Array) -> tuple[Array, Array | None]:
-        value, slope = jax.value_and_grad(
-            lambda flat: jnp.reshape(estimator.predict(unravel(flat), x, controls, intercept), ())
-        )(flat)
-        return value, None if cov is None else slope @ cov @ slope
+    def one(flat: Array, x: Array, controls: Array) -> Array:
+        return jnp.reshape(estimator.predict(unravel(flat), x, controls, intercept), ())
 
-    return jax.vmap(one)(x, controls)
+    return jax.vmap(jax.value_and_grad(one), (None, 0, 0))(flat, x, controls)

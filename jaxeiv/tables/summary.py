@@ -53,7 +53,7 @@ def remarks(design: Design, estimator: Estimator, cov: Any, estimate: Estimate) 
         return notes
     notes += design.effects.remarks(design.counts)
     share = design.effects.rank(design.cluster) / float(estimate.nobs)
-    if share > _MANY_EFFECTS and not (isinstance(cov, Textbook) and cov.small):
+    if share > _MANY_EFFECTS and not (isinstance(cov, Textbook) and (cov.small or cov.iid)):
         finest = max(design.effects.levels, key=design.effects.levels.__getitem__)
         notes.append(
             f"The fixed effects use {share:.0%} of the degrees of freedom, which these standard errors ignore. "
