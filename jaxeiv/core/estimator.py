@@ -110,7 +110,16 @@ class Estimator(eqx.Module):
 
     def slope_test(self, sample: "Sample") -> Callable[[Float[Array, "p"]], Test]:
         """A test of any value of the slopes on ``x`` that keeps its size however weak the identification is."""
-        raise InputError(f"{self} has no test that is valid under weak identification; IV, Lewbel, Cumulant and IGMM do")
+        raise InputError(
+            f"{self} has no test that is valid under weak identification; IV, Lewbel, Cumulant and IGMM do"
+        )
+
+    def _arrange(self, columns: Any) -> Any:
+        """Give every input two axes. This happens in the compiled program, where it copies nothing."""
+        n = len(columns.y)
+        return Row(
+            columns.y, *(jnp.zeros((n, 0)) if a is None else a.reshape(n, -1) for a in columns[1:-1]), columns.extra
+        )
 
     def __str__(self) -> str:
         return type(self).__name__

@@ -1,0 +1,227 @@
+"""The ways from influences to a covariance matrix."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxeiv.core.checks import require_whole
+from jaxeiv.core.errors import InputError
+from jaxeiv.core.linalg import cholesky, scale_of
+from jaxeiv.core.result import Estimate
+from jaxeiv.core.table import Block, Table
+
+Influence = Callable[[Block], Float[Array, "b k"]]
+
+
+class Sandwich(NamedTuple):
+    """Sums of outer products of influences: over rows, or over the clusters of each dimension of `Block.cluster`."""
+
+    parts: Float[Array, "dimensions k k"]
+    fourth: Float[Array, "k"]  # sums of fourth powers, for the first part
+
+    def combined(self, factors: Array | float = 1.0) -> tuple[Float[Array, "k k"], Float[Array, "k k"]]:
+        """The covariance (Cameron, Gelbach and Miller 2011), and a bound on it that has no negative eigenvalue."""
+        parts = self.parts * jnp.reshape(factors, (-1, 1, 1))
+        return parts[:2].sum(0) - parts[2:].sum(0), parts[:2].sum(0)
+
+    def for_tests(self) -> Float[Array, "k k"]:
+        """A matrix that is safe to invert."""
+        matrix, bound = self.combined()
+        if len(self.parts) == 1:
+            return matrix
+        return jnp.where(jnp.isfinite(cholesky(lax.stop_gradient(matrix - 1e-3 * bound)).sum()), matrix, bound)
+
+
+class Covariance(eqx.Module):
+    """A choice of covariance."""
+
+    @property
+    def first_order(self) -> bool:
+        """Whether influences should leave out what the textbook's formula leaves out."""
+        return False
+
+    def sandwich(self, table: Table, influence: Influence) -> Sandwich:
+        """Sum the outer products of ``influence``."""
+        k = table.shape_of(influence).shape[1]
+
+        def by_row(sums: tuple, block: Block) -> tuple:
+            values = influence(block)
+            return sums[0] + (block.count[:, None] * values).T @ values, sums[1] + block.count @ values**4
+
+        def by_cluster(totals: list, block: Block) -> list:
+            values = block.count[:, None] * influence(block)
+            return [total.at[code].add(values) for total, code in zip(totals, block.cluster, strict=True)]
+
+        if not table.slots:
+            matrix, fourth = table.fold(by_row, (jnp.zeros((k, k)), jnp.zeros(k)))
+            return Sandwich(matrix[None], fourth)
+        totals = table.fold(by_cluster, [jnp.zeros((slots, k)) for slots in table.slots])
+        return Sandwich(jnp.stack([total.T @ total for total in totals]), jnp.sum(totals[0] ** 4, axis=0))
+
+    def correction(self, table: Table, k: int, absorbed: Array) -> tuple[Array | float, Array | float]:
+        """The factor for each part of the sandwich, and the degrees of freedom, with ``k`` parameters."""
+        return (table.clusters / (table.clusters - 1), table.units - 1) if table.slots else (1.0, jnp.inf)
+
+    def check(self, table: Table) -> None:
+        """Refuse inputs that this choice cannot handle."""
+
+    def describe(self, estimate: Estimate) -> str:
+        """The method and its correction, in words."""
+        raise NotImplementedError
+
+
+def _clusters(estimate: Estimate) -> str:
+    return " and ".join(f"{count:,.0f}" for count in np.asarray(estimate.clusters)) + " clusters"
+
+
+class Robust(Covariance):
+    """The sum of outer products of the rows' influences, through every stage of the estimator.
+
+    With G clusters it sums over clusters and multiplies by G/(G − 1), and intervals use t(G − 1). With two dimensions
+    of clusters each of the three terms has its own factor, and intervals use the smaller G.
+    """
+
+    def describe(self, estimate: Estimate) -> str:
+        if estimate.clusters.size:
+            return f"cluster-robust from full influences, {_clusters(estimate)}, times G/(G-1)"
+        return "heteroskedasticity-robust from full influences, no small-sample factor"
+
+
+class Textbook(Covariance):
+    """The first-order formula that Stata and R print, which takes weights and generated instruments as known.
+
+    Args:
+        iid: Assume homoskedastic errors.
+        small: Stata's option: multiply by n/(n − k), or with G clusters by (n − 1)/(n − k) · G/(G − 1), and use t
+            intervals. Without it there is no factor, and intervals are normal.
+    """
+
+    iid: bool = eqx.field(static=True, default=False)
+    small: bool = eqx.field(static=True, default=False)
+
+    @property
+    def first_order(self) -> bool:
+        return True
+
+    def correction(self, table: Table, k: int, absorbed: Array) -> tuple[Array | float, Array | float]:
+        n = table.nobs
+        if not self.small:
+            return (n / (n - absorbed) if self.iid else 1.0), jnp.inf
+        if not table.slots:
+            return n / (n - k - absorbed), n - k - absorbed
+        factors, df = super().correction(table, k, absorbed)
+        return factors * (n - 1) / (n - k - absorbed), df
+
+    def check(self, table: Table) -> None:
+        if self.iid and table.slots:
+            raise InputError('cov="iid" would ignore the clusters; drop cluster=, or use cov="textbook"')
+
+    def describe(self, estimate: Estimate) -> str:
+        if estimate.clusters.size:
+            kind, factor = f"cluster-robust, {_clusters(estimate)}", "(n-1)/(n-k) * G/(G-1)"
+        else:
+            kind, factor = "homoskedastic" if self.iid else "heteroskedasticity-robust", "n/(n-k)"
+        return f"textbook first-order formula, {kind}, " + (
+            f"times {factor}" if self.small else "no small-sample factor"
+        )
+
+
+def _automatic_lags(n: Any) -> Any:
+    return 4 * (n / 100) ** (2 / 9) // 1
+
+
+class HAC(Covariance):
+    """Newey and West's Bartlett kernel on the influences, in row order. Rows of count 0 leave no gap.
+
+    Args:
+        lags: The last lag with a positive weight; by default the whole part of 4 (n/100)^(2/9).
+    """
+
+    lags: int | None = eqx.field(static=True, default=None)
+
+    def __check_init__(self) -> None:
+        if self.lags is not None:
+            require_whole("lags", self.lags, 0)
+
+    def sandwich(self, table: Table, influence: Influence) -> Sandwich:
+        k = table.shape_of(influence).shape[1]
+        most = min(int(_automatic_lags(table.length)) if self.lags is None else self.lags, table.length)
+        lags = _automatic_lags(lax.stop_gradient(table.nobs)) if self.lags is None else self.lags
+
+        def step(carry: tuple, block: Block) -> tuple:
+            half, fourth, recent = carry
+            present, size = block.count != 0, len(block.count)
+            place = jnp.where(present, jnp.cumsum(present) - 1, size)
+            values = jnp.zeros((size, k)).at[place].add(influence(block), mode="drop")
+            series = jnp.concatenate([recent, values])
+
+            def add_lag(lag: Array, total: Array) -> Array:
+                return total + jnp.maximum(1 - lag / (lags + 1), 0) * lax.dynamic_slice_in_dim(series, most - lag, size)
+
+            half += values.T @ lax.fori_loop(1, most + 1, add_lag, values / 2)
+            return half, fourth + jnp.sum(values**4, axis=0), lax.dynamic_slice_in_dim(series, present.sum(), most)
+
+        half, fourth, _ = table.fold(step, (jnp.zeros((k, k)), jnp.zeros(k), jnp.zeros((most, k))))
+        return Sandwich((half + half.T)[None], fourth)
+
+    def check(self, table: Table) -> None:
+        if table.slots:
+            raise InputError("HAC would ignore the clusters; use one or the other")
+        if table.layout.shards > 1:
+            raise InputError("HAC needs all rows in order on one device; cluster on blocks of time instead")
+
+    def describe(self, estimate: Estimate) -> str:
+        lags = math.floor(_automatic_lags(float(estimate.nobs))) if self.lags is None else self.lags
+        return f"HAC from full influences, Bartlett kernel with {lags} lags, no small-sample factor"
+
+
+class Bootstrap(Covariance):
+    """Refits with random counts, and percentile intervals. Diagnostics are those of `Robust`.
+
+    Clusters are drawn with replacement, each dimension on its own. Without clusters each row gets a Poisson count.
+
+    Args:
+        reps: The number of draws.
+        seed: The seed of the draws.
+    """
+
+    reps: int = eqx.field(static=True, default=999)
+    seed: int = eqx.field(static=True, default=0)
+
+    def __check_init__(self) -> None:
+        require_whole("reps", self.reps, 2)
+        require_whole("seed", self.seed, 0)
+
+    def describe(self, estimate: Estimate) -> str:
+        over = _clusters(estimate) if estimate.clusters.size else "rows"
+        return f"bootstrap over {over}, {self.reps} draws, percentile intervals"
+
+
+def as_covariance(cov: Covariance | str) -> Covariance:
+    """The object that a name stands for."""
+    named = {
+        "robust": Robust(),
+        "textbook": Textbook(),
+        "iid": Textbook(iid=True),
+        "bootstrap": Bootstrap(),
+        "hac": HAC(),
+    }
+    if isinstance(cov, Covariance):
+        return cov
+    if isinstance(cov, str) and cov in named:
+        return named[cov]
+    raise InputError(f"cov must be one of {', '.join(map(repr, named))}, or an object such as HAC(4); not {cov!r}")
+
+
+def repaired(matrix: Float[Array, "k k"], bound: Float[Array, "k k"]) -> tuple[Float[Array, "k k"], Array]:
+    """``matrix`` with negative eigenvalues set to 0, on a scale that is free of units, and whether it had any."""
+    scale = jnp.outer(*[scale_of(bound)] * 2)
+    values, vectors = jnp.linalg.eigh(matrix / scale)
+    negative = values[0] < -1e-12
+    return jnp.where(negative, (vectors * jnp.maximum(values, 0)) @ vectors.T * scale, matrix), negative

@@ -1,0 +1,154 @@
+"""The compiled program: from checked inputs to an `Estimate`."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, PyTree
+
+from jaxeiv.core import bootstrap
+from jaxeiv.core.compiling import compiled
+from jaxeiv.core.covariance import HAC, Bootstrap, Covariance, Robust, Sandwich, Textbook, repaired
+from jaxeiv.core.estimator import Estimator, Solution
+from jaxeiv.core.result import Concern, Estimate, Quantity, Test
+from jaxeiv.core.sample import Sample
+from jaxeiv.core.status import Failure, Status
+from jaxeiv.core.table import Table
+
+
+class Inputs(eqx.Module):
+    """Everything that an estimate depends on. ``absorbed`` counts the degrees of freedom that fixed effects took."""
+
+    estimator: Estimator
+    table: Table
+    cov: Covariance
+    intercept: bool = eqx.field(static=True)
+    absorbed: Any
+
+    def sample(self) -> tuple[Sample, Status]:
+        """The rows, counted and checked."""
+        rows = self.estimator._arrange(self.table.rows)
+        table, status = replace(self.table, rows=rows).census()
+        if table.slots:
+            status &= Status.require((table.units > 1) | (table.nobs == 0), Failure.ONE_CLUSTER)
+        if isinstance(self.cov, HAC) and table.counts is not None:
+            status &= Status.require(jnp.all((table.counts == 0) | (table.counts == 1)), Failure.COUNTS_IN_SERIES)
+        return Sample(table, self.cov, self.intercept), status
+
+
+def run(inputs: Inputs, influence: bool = False, progress: Callable[[int], None] | None = None) -> Estimate:
+    """Estimate. ``progress`` hears how many bootstrap draws are done after each batch; it cannot be used under jit."""
+    draws = _bootstrap(inputs, inputs.cov, progress) if isinstance(inputs.cov, Bootstrap) else None
+    return _estimate(inputs, draws, influence)
+
+
+@compiled
+def evaluate(inputs: Inputs, fn: Callable[..., PyTree], *args: PyTree) -> PyTree:
+    """``fn(estimator, sample, *args)``, compiled once for each ``fn``."""
+    return fn(inputs.estimator, inputs.sample()[0], *args)
+
+
+def _bootstrap(inputs: Inputs, cov: Bootstrap, progress: Callable[[int], None] | None) -> Float[Array, "reps q"]:
+    size = bootstrap.batch_size(inputs.table, cov.reps)
+    batches = np.arange(-(-cov.reps // size) * size).reshape(-1, size)
+    inputs, seed = replace(inputs, cov=Robust()), np.asarray(cov.seed)
+    if progress is None:
+        return _refit(inputs, seed, batches)[: cov.reps]
+    done = []
+    for batch in batches:
+        done.append(np.asarray(_refit(inputs, seed, batch[None])))
+        progress(min(len(done) * size, cov.reps))
+    return jnp.asarray(np.concatenate(done)[: cov.reps])
+
+
+@compiled
+def _refit(inputs: Inputs, seed: Array, batches: Array) -> Float[Array, "draws q"]:
+    def draw(number: Array) -> Array:
+        table = bootstrap.resample(inputs.table, jax.random.fold_in(jax.random.key(seed), number))
+        sample, status = replace(inputs, table=table).sample()
+        solution = inputs.estimator.solve(sample)
+        flat = ravel_pytree((solution.params, solution.extras))[0]
+        return jnp.where(((status & solution.status).code == 0) & jnp.isfinite(flat.sum()), flat, jnp.nan)
+
+    return lax.map(jax.vmap(draw), batches).reshape(batches.size, -1)
+
+
+@compiled
+def _estimate(inputs: Inputs, draws: Array | None, keep_influence: bool) -> Estimate:
+    sample, status = inputs.sample()
+    table = sample._table
+
+    def solve() -> tuple[PyTree, Solution]:
+        solution = inputs.estimator.solve(sample)
+        return (solution.params, solution.extras), solution
+
+    values, solution, influence, _ = sample._linearize(solve)
+    (flat, unravel), k = ravel_pytree(values), ravel_pytree(solution.params)[0].size
+    enough = Status.require(table.nobs > k + inputs.absorbed, Failure.TOO_FEW_ROWS, table.nobs, k + inputs.absorbed)
+    status &= enough & solution.status
+    if draws is None:
+        cov, variances, df, was_repaired = _from_influences(
+            inputs, table, solution, inputs.cov.sandwich(table, influence), k
+        )
+    else:
+        cov, failed = _from_draws(draws)
+        cov, variances, df, was_repaired = cov[:k, :k], jnp.diag(cov), jnp.full(k, jnp.inf), jnp.array(False)
+        status &= Status.require(2 * failed < len(draws), Failure.BOOTSTRAP_FAILED, failed, len(draws))
+    status &= Status.require(jnp.isfinite(flat[:k].sum() + cov.sum()), Failure.NOT_FINITE_RESULT)
+    ok = status.code == 0
+
+    def or_nan(tree: PyTree) -> PyTree:
+        return jax.tree.map(lambda a: jnp.where(ok, a, jnp.nan), tree)
+
+    (params, extras), (bse, extra_se) = unravel(or_nan(flat)), unravel(or_nan(jnp.sqrt(variances)))
+    findings = solution.diagnose()
+    return Estimate(
+        params=params,
+        bse=bse,
+        cov=or_nan(cov),
+        df=df,
+        influence=or_nan(table.collect(lambda block: influence(block)[:, :k], k)) if keep_influence else None,
+        nobs=table.nobs,
+        clusters=table.clusters[: table.ways],
+        status=status,
+        diagnostics=or_nan({name: test for name, test in findings.items() if isinstance(test, Test)}),
+        extras={name: Quantity(value, extra_se[name]) for name, value in extras.items()},
+        concerns={name: concern for name, concern in findings.items() if isinstance(concern, Concern)},
+        details=or_nan(solution.details),
+        draws=None if draws is None else or_nan(draws[:, :k]),
+        repaired=was_repaired,
+    )
+
+
+def _from_influences(inputs: Inputs, table: Table, solution: Solution, sandwich: Sandwich, k: int) -> tuple[Array, ...]:
+    """The parameters' covariance, the variances of parameters and extras, degrees of freedom, and `repaired`."""
+    factors, df = inputs.cov.correction(table, k, inputs.absorbed)
+    joint, bound = sandwich.combined(factors)
+    cov, was_repaired = joint[:k, :k], jnp.array(False)
+    if table.ways == 2:
+        cov, was_repaired = repaired(cov, bound[:k, :k])
+    elif isinstance(inputs.cov, Textbook) and solution.textbook is not None:
+        formula = solution.textbook(inputs.cov.iid)
+        cov = cov if formula is None else formula * factors
+    df = jnp.broadcast_to(df, (k,))
+    if inputs.estimator.heavy_tailed and not inputs.cov.first_order:
+        df = jnp.minimum(df, _kurtosis_df(jnp.diag(sandwich.parts[0])[:k], sandwich.fourth[:k]))
+    others = jnp.where(jnp.diag(joint) > 0, jnp.diag(joint), jnp.diag(bound))[k:]
+    return cov, jnp.concatenate([jnp.diag(cov), others]), df, was_repaired
+
+
+def _kurtosis_df(second: Array, fourth: Array) -> Array:
+    """Satterthwaite's degrees of freedom for a sum of squared influences, each as uncertain as it is large."""
+    return lax.stop_gradient(jnp.where(fourth > 0, jnp.maximum(2 * second**2 / fourth, 1.0), jnp.inf))
+
+
+def _from_draws(draws: Array) -> tuple[Array, Array]:
+    good = jnp.isfinite(draws[:, :1])
+    centred = jnp.where(good, draws - jnp.where(good, draws, 0).sum(0) / good.sum(), 0)
+    return centred.T @ centred / (good.sum() - 1), len(draws) - good.sum()

@@ -1,0 +1,162 @@
+"""One loop that minimises a sum of squares with any optax optimizer, and the default optimizer for it."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jax.scipy.linalg import cho_solve
+from jaxtyping import Array, Float, PyTree
+
+from jaxeiv.core.linalg import cholesky, scale_of
+
+Residual = Callable[[Float[Array, "k"]], Float[Array, "m"]]
+
+
+class Point(NamedTuple):
+    """Flat parameters, with the residual and its Jacobian there."""
+
+    theta: Float[Array, "k"]
+    residual: Float[Array, "m"]
+    jacobian: Float[Array, "m k"]
+    gap: Float[Array, ""]  # how much of the residual a Gauss-Newton step would remove; infinite if anything is
+
+    @property
+    def value(self) -> Array:
+        return jnp.where(jnp.isfinite(self.gap), self.residual @ self.residual / 2, jnp.inf)
+
+    @property
+    def size(self) -> Array:
+        """The parameters' length in units of the residual, which sets the floor of rounding errors."""
+        return jnp.linalg.norm(self.jacobian * self.theta)
+
+
+class Search(NamedTuple):
+    """The best point found, which is the start if that is not finite."""
+
+    best: Point
+    steps: Array
+
+
+def _newton_step(curvature: Array, gradient: Array, scale: Array, damping: Array | float) -> Array:
+    damped = curvature / jnp.outer(scale, scale) + (damping + 1e-14) * jnp.eye(len(scale))
+    return -cho_solve((cholesky(damped), True), gradient / scale) / scale
+
+
+def evaluate(residual: Residual, theta: Array) -> tuple[Point, Array]:
+    """The point at ``theta``, from one pass over the rows, and the Gauss-Newton step from it."""
+    jacobian, value = jax.jacfwd(lambda theta: (residual(theta),) * 2, has_aux=True)(theta)
+    curvature = jacobian.T @ jacobian
+    step = _newton_step(curvature, value @ jacobian, scale_of(curvature), 0.0)
+    gap = jnp.linalg.norm(jacobian @ step)
+    return Point(theta, value, jacobian, jnp.where(jnp.isfinite(gap + value @ value), gap, jnp.inf)), step
+
+
+def _improves(new: Point, old: Point) -> Array:
+    """Close to a minimum the value changes by less than its rounding error, and the gap has to decide."""
+    level = jnp.abs(new.value - old.value) <= 1e-11 * old.value
+    return jnp.where(level & jnp.isfinite(old.gap), new.gap < old.gap, new.value < old.value)
+
+
+class _GaussNewtonState(NamedTuple):
+    anchor: Point  # the last point accepted
+    second_order: Float[Array, "k k"]
+    scale: Float[Array, "k"]
+    damping: Float[Array, ""]
+
+
+def _gauss_newton(blank: Point) -> optax.GradientTransformationExtraArgs:
+    """Levenberg-Marquardt steps from the last point that improved.
+
+    With conditions that cannot all hold, plain Gauss-Newton converges only linearly. Near the minimum a secant
+    estimate of the curvature that it leaves out (Dennis, Gay and Welsch 1981) saves most of those passes.
+    """
+    k = len(blank.theta)
+
+    def update(_: PyTree, state: Any, params: Any = None, **extra: Any) -> tuple[PyTree, _GaussNewtonState]:
+        point, old = extra["point"], state.anchor
+        accepted, started = _improves(point, old), jnp.isfinite(old.gap)
+        moved, scale = point.theta - old.theta, jnp.where(state.scale > 0, state.scale, 1.0)
+        miss = point.residual @ (point.jacobian - old.jacobian) - state.second_order @ moved
+        along = moved * scale**2 / jnp.sum((moved * scale) ** 2)
+        secant = jnp.outer(miss, along) + jnp.outer(along, miss) - (miss @ moved) * jnp.outer(along, along)
+        near = started & (point.gap**2 < 0.4 * point.value) & jnp.isfinite(secant.sum())
+        second_order = jnp.where(near, state.second_order + secant, 0.0)
+
+        anchor = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), point, old)
+        curvature, gradient = anchor.jacobian.T @ anchor.jacobian, anchor.residual @ anchor.jacobian
+        scale = jnp.maximum(scale_of(curvature), state.scale / 2)
+        damping = jnp.where(accepted, state.damping / 10, jnp.maximum(state.damping * 10, 1e-2))
+        models = jnp.stack([curvature + second_order, curvature])
+        refined, plain = jax.vmap(lambda model: _newton_step(model, gradient, scale, damping))(models)
+        target = anchor.theta + jnp.where(jnp.isfinite(refined.sum()), refined, plain)
+        return ravel_pytree(params)[1](target - point.theta), _GaussNewtonState(anchor, second_order, scale, damping)
+
+    state = _GaussNewtonState(blank, jnp.zeros((k, k)), jnp.zeros(k), jnp.array(1e-5))
+    return optax.GradientTransformationExtraArgs(lambda params: state, update)
+
+
+def search(
+    residual: Residual,
+    start: PyTree,
+    optimizer: optax.GradientTransformation | None,
+    max_steps: int | None,
+    noise: Array | float,
+    loss_scale: Array | float,
+) -> Search:
+    """Minimise the squared norm of ``residual``, a function of the flattened parameters.
+
+    Args:
+        residual: What to make small.
+        start: The parameters to start from.
+        optimizer: An optax optimizer, or None for damped Gauss-Newton steps.
+        max_steps: By default 200 Gauss-Newton steps, or 10,000 of an optax optimizer.
+        noise: The sampling error of an entry of the residual, or 0 if it is not known.
+        loss_scale: Multiplies the loss that an optax optimizer sees, so that its step sizes need not depend on n.
+    """
+    theta, unravel = ravel_pytree(start)
+    m = jax.eval_shape(residual, theta).size
+    blank = Point(theta, jnp.zeros(m), jnp.zeros((m, len(theta))), jnp.array(jnp.inf))
+    default = optimizer is None
+    stepper = _gauss_newton(blank) if optimizer is None else optax.with_extra_args_support(optimizer)
+    max_steps = (200 if default else 10_000) if max_steps is None else max_steps
+
+    def loss(params: PyTree) -> Array:
+        value = loss_scale * jnp.sum(residual(ravel_pytree(params)[0]) ** 2) / 2
+        return jnp.where(jnp.isfinite(value), value, jnp.inf)
+
+    def step(carry: tuple) -> tuple:
+        theta, state, best, steps, idle = carry
+        point, _ = evaluate(residual, theta)
+        finite, improved = jnp.isfinite(point.gap), _improves(point, best)
+        best = jax.tree.map(lambda new, old: jnp.where(improved | (steps == 0), new, old), point, best)
+        grad = unravel(loss_scale * point.residual @ point.jacobian)
+        extra = {"point": point} if default else {"value": loss_scale * point.value, "grad": grad, "value_fn": loss}
+        updates, new_state = stepper.update(grad, state, unravel(theta), **extra)
+        target = theta + ravel_pytree(updates)[0]
+        if not default:  # back off from where the moments are not finite, and keep that out of the optimizer's state
+            usable = finite & jnp.isfinite(target.sum())
+            target = jnp.where(usable, target, (theta + best.theta) / 2)
+            new_state = jax.tree.map(lambda new, old: jnp.where(usable, new, old), new_state, state)
+        still = jnp.linalg.norm(best.jacobian * (target - theta)) <= 1e-14 * best.size + 1e-13 * noise
+        return target, new_state, best, steps + 1, jnp.where(still, idle + 1, 0)
+
+    def unfinished(carry: tuple) -> Array:
+        _, _, best, steps, idle = carry
+        tolerance = 1e-8 * jnp.maximum(jnp.linalg.norm(best.residual), noise) + 1e-14 * best.size
+        stalled = idle >= (1 if default else 50)  # a schedule may begin with steps of 0
+        return (steps == 0) | (jnp.isfinite(best.gap) & (best.gap > tolerance) & ~stalled & (steps <= max_steps))
+
+    carry = (theta, stepper.init(unravel(theta)), blank, jnp.array(0), jnp.array(0))
+    _, _, best, steps, _ = lax.while_loop(unfinished, step, carry)
+    return Search(best, steps - 1)
+
+
+def detached(thunk: Callable[[], PyTree]) -> PyTree:
+    """``thunk()`` with no derivative with respect to anything that it closes over, so loops in it are never unrolled."""
+    arrays, rest = eqx.partition(eqx.filter_closure_convert(thunk), eqx.is_inexact_array)
+    return eqx.combine(lax.stop_gradient(arrays), rest)()

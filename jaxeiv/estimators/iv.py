@@ -1,0 +1,63 @@
+"""Instrumental variables."""
+
+from collections.abc import Callable
+from typing import ClassVar
+
+import equinox as eqx
+from jaxtyping import Array
+
+from jaxeiv.core.checks import require_choice
+from jaxeiv.core.errors import InputError
+from jaxeiv.core.estimator import Estimator, Solution
+from jaxeiv.core.result import Test
+from jaxeiv.core.sample import Sample
+from jaxeiv.estimators.instrumented import Instrumented, outside_instruments
+from jaxeiv.estimators.linear import partial_out
+
+_WEAK = (
+    "The instruments are weak: the first-stage F statistic is below 10. The estimate may be biased and its interval "
+    "too short. Use conf_set for an interval that stays valid."
+)
+
+
+class IV(Estimator):
+    """Instrumental variables: each instrument is correlated with the true regressors, and with no error.
+
+    A second measurement whose error is independent of the first one's is such an instrument.
+
+    Args:
+        method: ``"2sls"`` for two-stage least squares, or ``"gmm2s"`` for two-step efficient GMM.
+    """
+
+    method: str = eqx.field(static=True, default="2sls")
+
+    needs: ClassVar[tuple[str, ...]] = ("instruments",)
+
+    def __check_init__(self) -> None:
+        require_choice("method", self.method, ("2sls", "gmm2s"))
+
+    @property
+    def has_iid(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.method == "2sls"
+
+    def check(self, widths: dict[str, int], intercept: bool) -> None:
+        if widths["instruments"] < widths["x"]:
+            raise InputError(
+                f"IV needs at least {widths['x']} instruments, one for each mismeasured regressor, not {widths['instruments']}"
+            )
+
+    def _model(self, sample: Sample) -> Instrumented:
+        partialled, status = partial_out(sample)
+        return Instrumented(sample, partialled, lambda _, row: outside_instruments(sample, row), None, status, _WEAK)
+
+    def solve(self, sample: Sample) -> Solution:
+        model = self._model(sample)
+        if self.method == "2sls" or len(sample.pivot.instruments) == len(sample.pivot.x):
+            return model.least_squares()
+        return model.two_step()
+
+    def slope_test(self, sample: Sample) -> Callable[[Array], Test]:
+        return self._model(sample).slope_test()
+
+    def __str__(self) -> str:
+        return "IV" if self.method == "2sls" else f"IV({self.method})"

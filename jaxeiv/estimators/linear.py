@@ -1,0 +1,49 @@
+"""What the linear estimators share: they find the slopes with the controls partialled out, and the rest follows."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxeiv.core.linalg import whitener
+from jaxeiv.core.regression import Regression, regress
+from jaxeiv.core.sample import Sample
+from jaxeiv.core.status import Failure, Status
+
+_NO_VARIATION = 1e-13  # of the column's variance, left after the other regressors have had their part
+_ROUNDING = 1e-26  # of the column's squared mean: what is left of a constant when its computed mean is taken off
+
+
+def partial_out(sample: Sample) -> tuple[Regression, Status]:
+    """The regression of (x, y) on the controls, and whether every regressor has variation of its own."""
+    partialled = regress(sample, lambda row: jnp.append(row.x, row.y), lambda row: row.controls, sample.intercept)
+
+    def check() -> Status:
+        within, k = partialled.covariance[:-1, :-1], len(partialled.coefficients)
+        own = whitener(within)[1] * jnp.diag(within)
+        varies = own > _NO_VARIATION * jnp.diag(partialled.moments)[k:-1] + _ROUNDING * sample.pivot.x**2
+        return partialled.status & Status.require(jnp.all(varies), Failure.NO_VARIATION, jnp.argmin(varies))
+
+    return partialled, sample.once(check)
+
+
+def error_mix(slopes: Float[Array, "p"]) -> Float[Array, "p+1"]:
+    """The combination of (x, y) that is the equation's error."""
+    return jnp.append(-slopes, 1.0)
+
+
+def all_coefficients(partialled: Regression, slopes: Float[Array, "p"], offset: Array | float = 0.0) -> Array:
+    """The slopes, the controls' coefficients and the intercept; ``offset`` moves the last two from least squares."""
+    return jnp.concatenate([slopes, partialled.unshifted(error_mix(slopes), offset)])
+
+
+def coefficient_covariance(partialled: Regression, covariance: Float[Array, "k k"]) -> Float[Array, "k k"]:
+    """The covariance of `all_coefficients`, from that of the slopes and the offset."""
+    p = len(partialled.covariance) - 1
+    jacobian = jax.jacfwd(lambda both: all_coefficients(partialled, both[:p], both[p:]))(jnp.zeros(len(covariance)))
+    return jacobian @ covariance @ jacobian.T
+
+
+def homoskedastic_covariance(sample: Sample, partialled: Regression, slopes: Array, bread: Array) -> Array:
+    """The classical covariance, where ``bread`` is the inverse second moment of the partialled, fitted regressors."""
+    variance = error_mix(slopes) @ partialled.covariance @ error_mix(slopes) / sample.nobs
+    return coefficient_covariance(partialled, variance * jax.scipy.linalg.block_diag(bread, partialled.precision))

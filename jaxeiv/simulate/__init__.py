@@ -1,0 +1,6 @@
+"""The papers' simulation designs, as pure functions ``design(key, n, **options) -> Draw`` that can be vmapped."""
+
+from jaxeiv.simulate.curves import bump_curve, exponential_curve, logistic_curve, logit_curve, surface_curve
+from jaxeiv.simulate.draw import Draw
+
+__all__ = ["Draw", "bump_curve", "exponential_curve", "logistic_curve", "logit_curve", "surface_curve"]

@@ -1,0 +1,50 @@
+"""The estimators that the contract suite holds to its terms. A new one joins with a line in `CASES`."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+import jaxeiv as eiv
+
+N = 600
+
+
+def linear_data(n, seed):
+    """A skewed, heteroskedastic regressor with everything that could identify its slope."""
+    rng = np.random.default_rng(seed)
+    controls, instruments = rng.normal(size=(2, n, 2))
+    skewed = rng.gamma(2.0, size=n) - 2
+    true = 0.5 * controls[:, 0] + 0.5 * instruments.sum(1) + np.exp(0.3 * controls[:, 0]) * skewed
+    y = 1 + true + controls.sum(1) + 0.5 * rng.normal(size=n)
+    x, replicate = true + 0.5 * rng.normal(size=(2, n))
+    return {"y": y, "x": x, "controls": controls, "instruments": instruments, "replicate": replicate}
+
+
+def linear_units(params, units):
+    """The coefficients after each input has become ``scale * input + shift``, for ``units[name] = (scale, shift)``."""
+    (y_scale, y_shift), (x_scale, x_shift), (z_scale, z_shift) = units["y"], units["x"], units["controls"]
+    slopes = y_scale * np.append(params[0] / x_scale, params[1:-1] / z_scale)
+    return np.append(slopes, y_scale * params[-1] + y_shift - slopes[0] * x_shift - slopes[1:].sum() * z_shift)
+
+
+class Case(NamedTuple):
+    estimator: eiv.Estimator
+    uses: tuple[str, ...] = ("controls",)
+    data: Callable = linear_data  # (n, seed) -> keyword arguments of `estimate`
+    units: Callable = linear_units  # (flat params, units) -> flat params
+    rescaled: tuple[str, ...] = ("y", "x", "controls", "instruments", "replicate", "drivers")
+
+    def arrays(self, n=N, seed=0):
+        return {name: np.asarray(a) for name, a in self.data(n, seed).items() if name in ("y", "x", *self.uses)}
+
+
+CASES = {
+    "ols": Case(eiv.OLS()),
+    "iv": Case(eiv.IV(), ("controls", "instruments")),
+    "iv-gmm2s": Case(eiv.IV("gmm2s"), ("controls", "instruments")),
+    "reliability": Case(eiv.Reliability(0.9)),
+    "lewbel": Case(eiv.Lewbel()),
+    "lewbel-gmm2s": Case(eiv.Lewbel("gmm2s")),
+    "lewbel-gmm": Case(eiv.Lewbel("gmm"), ("controls", "instruments")),
+}

@@ -1,0 +1,135 @@
+"""What every estimator promises. Each compiles a few programs once, and the tests share them."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from contract_cases import CASES, N
+from hypothesis import given
+from hypothesis import strategies as st
+from jax.flatten_util import ravel_pytree
+from numpy.testing import assert_allclose
+
+import jaxeiv as eiv
+from jaxeiv.core import devices
+
+WEIGHTS = np.random.default_rng(1).uniform(0.5, 1.5, N)
+CLUSTER = np.random.default_rng(2).integers(0, 150, N)
+
+
+def flat(tree):
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+
+
+class Subject:
+    """An estimator with weights and counts, on blocks small enough that the last one overlaps."""
+
+    def __init__(self, case):
+        self.case = case
+        self.arrays = case.arrays() | {"weights": WEIGHTS, "counts": np.ones(N)}
+        self.base = self.fit()
+
+    def estimate(self, arrays, influence=True):
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(devices, "block_rows", lambda *_: 90)
+            return eiv.estimate(self.case.estimator, **arrays, influence=influence)
+
+    def fit(self, **changes):
+        estimate = self.estimate(self.arrays | changes)
+        assert estimate.ok, estimate.status.message
+        return estimate
+
+    def assert_same(self, first, second, tolerance=1e-6):
+        assert_allclose((flat(first.params) - flat(second.params)) / flat(second.bse), 0, atol=tolerance)
+        assert_allclose(flat(first.bse), flat(second.bse), rtol=tolerance)
+        assert_allclose(flat((first.diagnostics, first.extras)), flat((second.diagnostics, second.extras)), 1e-4, 1e-7)
+
+
+@pytest.fixture(scope="module", params=[pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in CASES])
+def subject(request):
+    yield Subject(CASES[request.param])
+    jax.clear_caches()
+
+
+def test_influence_is_the_derivative_with_respect_to_a_count(subject):
+    for row in (0, N // 2, N - 1):
+        step = 1e-3 * (np.arange(N) == row)
+        up, down = (flat(subject.fit(counts=1 + sign * step).params) for sign in (1, -1))
+        typical = flat(subject.base.bse) / np.sqrt(N)
+        assert_allclose((subject.base.influence[row] - (up - down) / 2e-3) / typical, 0, atol=1e-4)
+
+
+def test_covariance_is_the_sum_of_outer_products_of_influences(subject):
+    influence, bse = np.asarray(subject.base.influence), flat(subject.base.bse)
+    assert_allclose((subject.base.cov - influence.T @ influence) / np.outer(bse, bse), 0, atol=1e-9)
+
+
+def test_vmap_of_grad_under_jit_with_clusters(subject):
+    """One program shows that all three transformations work, and that influences hold with clusters."""
+    rng, arrays = np.random.default_rng(3), subject.arrays | {"cluster": CLUSTER}
+    direction = {name: rng.normal(size=arrays[name].shape) for name in ("y", "x", "counts", *subject.case.uses)}
+    mix = rng.normal(size=flat(subject.base.bse).size) / flat(subject.base.bse)
+
+    def objective(moved):
+        estimate = subject.estimate(arrays | moved)
+        return ravel_pytree(estimate.params)[0] @ mix, estimate.influence @ mix
+
+    batch = {name: np.stack([arrays[name] + h * step for h in (0, 1e-5, -1e-5)]) for name, step in direction.items()}
+    (values, influence), gradients = jax.jit(jax.vmap(jax.value_and_grad(objective, has_aux=True)))(batch)
+    slope = sum(np.vdot(gradients[name][0], step) for name, step in direction.items())
+    assert_allclose(slope, (values[1] - values[2]) / 2e-5, rtol=1e-4)
+    assert_allclose(influence[0], gradients["counts"][0], atol=1e-6)
+
+
+def test_whole_counts_equal_repeated_rows_and_absent_rows_may_hold_nan(subject):
+    counts = np.tile([2.0, 0.0, 1.0], N // 3)[::-1]
+    counts[:3] = 0, 0, 3
+    absent = {name: np.where(counts == 0, np.nan, a.T).T for name, a in subject.arrays.items() if name != "counts"}
+    repeated = {name: np.repeat(a, counts.astype(int), axis=0) for name, a in subject.arrays.items()}
+    counted = subject.fit(**absent, counts=counts)
+    subject.assert_same(counted, subject.fit(**repeated))
+    assert counted.nobs == N
+    assert not np.any(counted.influence[counts == 0])
+
+
+@given(seed=st.integers(0, 2**32))
+def test_row_order_does_not_matter(subject, seed):
+    order = np.random.default_rng(seed).permutation(N)
+    subject.assert_same(subject.fit(**{name: a[order] for name, a in subject.arrays.items()}), subject.base)
+
+
+@given(exponents=st.lists(st.integers(-6, 9), min_size=5, max_size=5), origin=st.sampled_from([0.0, 3.0, -2e3]))
+def test_units_and_origin_change_only_what_the_algebra_says(subject, exponents, origin):
+    scales = dict(zip(("y", "x", "controls", "instruments", "drivers"), 10.0 ** np.array(exponents), strict=True))
+    scales["replicate"] = scales["x"]
+    units = {name: (s, s * origin) if name in subject.case.rescaled else (1.0, 0.0) for name, s in scales.items()}
+    moved = subject.fit(
+        **{name: units[name][0] * a + units[name][1] for name, a in subject.arrays.items() if name in units}
+    )
+    expected = subject.case.units(flat(subject.base.params), units)
+    assert_allclose((flat(moved.params) - expected) / flat(moved.bse), 0, atol=1e-5)
+    assert_allclose(flat(moved.diagnostics), flat(subject.base.diagnostics), rtol=1e-4, atol=1e-8)
+
+
+def test_new_data_of_the_same_shape_compiles_nothing(subject, caplog):
+    with jax.log_compiles():
+        other = subject.estimate(subject.arrays | subject.case.arrays(seed=1))
+    assert not [record for record in caplog.records if "ompil" in record.getMessage()]
+    assert np.all(flat(other.params) != flat(subject.base.params))
+
+
+def test_nan_in_a_present_row_is_a_failure(subject):
+    for name in ("y", "x", *subject.case.uses):
+        spoiled = subject.arrays[name].copy()
+        spoiled[5] = np.nan
+        estimate = subject.estimate(subject.arrays | {name: spoiled})
+        assert not estimate.ok and "NaN" in estimate.status.message
+        assert np.isnan(flat(estimate.params)).all()
+
+
+def test_large_program_needs_one_block_of_memory_and_lowers_for_cuda(subject):
+    rows = 10**9
+    shapes = {name: jax.ShapeDtypeStruct((rows, *a.shape[1:]), jnp.float64) for name, a in subject.arrays.items()}
+    traced = jax.jit(lambda arrays: eiv.estimate(subject.case.estimator, **arrays)).trace(shapes)
+    assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert traced.lower().compile().memory_analysis().temp_size_in_bytes < rows / 4  # a quarter of a byte for each row
