@@ -13,7 +13,7 @@ from jaxeiv.tables.terms import numbers
 
 def counted(number: float, noun: str) -> str:
     """``1 row``, ``2,000 rows``."""
-    return f"{number:,.0f} {noun}{'s' * (number != 1)}"
+    return f"{number:,.0f} {noun}{'' if number == 1 else 's'}"
 
 
 def listed(names: Iterable[str], most: int = 12) -> str:
