@@ -31,12 +31,13 @@ def bucket(rows: int) -> int:
 def stacked(columns: list[np.ndarray], size: int, dtype: Any = np.float64) -> np.ndarray:
     """The columns side by side above rows of zeros, aligned in memory so that JAX on a CPU need not copy them."""
     length = size * len(columns) * np.dtype(dtype).itemsize
-    memory = np.zeros(length + 64, dtype=np.uint8)
+    memory = np.empty(length + 64, dtype=np.uint8)
     start = -memory.ctypes.data % 64
     matrix, row = memory[start : start + length].view(dtype).reshape(size, len(columns)), 0
     for block in blocks(columns) if columns else ():
         matrix[row : row + len(block)] = block
         row += len(block)
+    matrix[row:] = 0
     return matrix
 
 

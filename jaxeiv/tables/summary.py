@@ -2,6 +2,7 @@
 
 import html
 import textwrap
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 FEW_CLUSTERS = 30
 _MANY_EFFECTS = 0.05  # as a share of the rows; ignoring so many shrinks a standard error by 2.5%
 _WIDTH = 84
+_TINY = 1e-5  # a row with a smaller standard error is shown in scientific notation
 
 
 class Summary(str):
@@ -71,11 +73,12 @@ def summarise(fit: "Fit", alpha: float) -> Summary:
     """The whole summary."""
     law = "t" if np.isfinite(fit.estimate.df).any() else "z"
     head = ["", "Estimate", "Std. error", law, f"P>|{law}|", f"[{100 * alpha / 2:g}%", f"{100 - 100 * alpha / 2:g}%]"]
+    show = _formatter(fit.bse.to_numpy())
     terms = [
-        [term, number(value), number(error), f"{statistic:.2f}", _pvalue(pvalue), number(low), number(high)]
-        for term, value, error, statistic, pvalue, low, high in fit.tidy(alpha).itertuples(index=False)
+        [term, show(value, se), show(se, se), f"{statistic:.2f}", _pvalue(pvalue), show(low, se), show(high, se)]
+        for term, value, se, statistic, pvalue, low, high in fit.tidy(alpha).itertuples(index=False)
     ]
-    extras = [[str(name), number(value), number(error)] for name, value, error in fit.extras.itertuples()]
+    extras = [[str(name), show(value, se), show(se, se)] for name, value, se in fit.extras.itertuples()]
     lines = _aligned([head, *terms, *extras])
     width = max(_WIDTH, *map(len, lines))
     rule = "-" * width
@@ -99,14 +102,17 @@ def summarise(fit: "Fit", alpha: float) -> Summary:
     return Summary(f"{fit.name}: {fit.formula}\n{'=' * width}\n{body}")
 
 
-def number(value: float) -> str:
-    """Four significant digits or more, in fixed notation where that is short."""
-    size = abs(value)
-    if not np.isfinite(value) or size == 0:
-        return f"{value:g}"
-    if not 1e-4 <= size < 1e7:
-        return f"{value:.3e}"
-    return f"{value:.{max(1 if size >= 1e4 else 4, 3 - int(np.floor(np.log10(size))))}f}"
+def _formatter(errors: np.ndarray) -> Callable[[float, float], str]:
+    """Shows a value that has a given standard error, in as many decimals as the smallest of ``errors`` needs."""
+    smallest = np.min(errors, where=errors >= _TINY, initial=1.0)
+    decimals = max(4, 2 - int(np.floor(np.log10(smallest))))
+
+    def show(value: float, error: float) -> str:
+        return (
+            f"{value:.4e}" if 0 < error < _TINY and abs(value) < 0.01 or abs(value) >= 1e7 else f"{value:.{decimals}f}"
+        )
+
+    return show
 
 
 def _pvalue(value: float) -> str:

@@ -1,0 +1,105 @@
+"""What the plots share: colours, axes, the choice of a term, and binned means."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+
+from jaxeiv.core.errors import InputError
+from jaxeiv.core.estimator import Estimator
+from jaxeiv.tables.design import Design
+from jaxeiv.tables.fit_result import Fit
+
+Fits = Fit | Mapping[Any, Fit] | Iterable[Fit]
+
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")  # Okabe and Ito's, for colour blindness
+GREY = "#666666"
+REACH = 1.959964  # of a 95% band, in standard errors
+
+
+def axes(ax: Axes | None) -> Axes:
+    """The axes to draw on, without their top and right edges."""
+    if ax is None:
+        _, ax = plt.subplots(figsize=(5.5, 3.8), layout="constrained")
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def plain(text: object) -> str:
+    """Text that matplotlib will not read as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def labelled(fits: Fits) -> dict[str, Fit]:
+    """Fits by label: a dict's keys, or else the estimators' names, numbered where they repeat."""
+    if isinstance(fits, Mapping):
+        named = {str(key): fit for key, fit in fits.items()}
+    else:
+        listed = [fits] if isinstance(fits, Fit) else list(fits)
+        uses = Counter(fit.name for fit in listed)
+        named = {f"{fit.name} ({i})" if uses[fit.name] > 1 else fit.name: fit for i, fit in enumerate(listed, 1)}
+    if not named:
+        raise InputError("there is no fit to plot")
+    return named  # pyright: ignore[reportReturnType]
+
+
+def colours(fits: dict[str, Fit]) -> dict[str, str]:
+    """Grey for fits that correct nothing; a colour for each other estimator."""
+    names = list(dict.fromkeys(fit.name for fit in fits.values() if fit.estimator.corrects))
+    return {
+        label: COLOURS[names.index(fit.name) % len(COLOURS)] if fit.estimator.corrects else GREY
+        for label, fit in fits.items()
+    }
+
+
+def chosen(term: str | None, choices: Sequence[str]) -> str:
+    """``term``, which must be among ``choices``, or else the first of them."""
+    if not choices:
+        raise InputError("the formula has no numeric regressor to plot")
+    if term is not None and term not in choices:
+        raise InputError(f"cannot plot {term!r}; choose from {', '.join(choices)}")
+    return choices[0] if term is None else term
+
+
+def has_slope_test(fit: Fit) -> bool:
+    """Whether the estimator can test any value of its slopes."""
+    return type(fit.estimator).slope_test is not Estimator.slope_test
+
+
+def shares(design: Design) -> np.ndarray:
+    """Each row's share of the total weight."""
+    mass = np.ones(len(design.rows)) if design.mass is None else design.mass
+    return mass / mass.sum()
+
+
+def partialled(design: Design, columns: Iterable[np.ndarray]) -> np.ndarray:
+    """Weighted least-squares residuals on the controls and the constant, in rows."""
+    weights, targets = shares(design), np.array(list(columns)).T
+    controls = np.array(list(design.within.controls.values())).reshape(-1, len(weights)).T
+    if design.model.intercept:
+        targets, controls = targets - weights @ targets, controls - weights @ controls
+    controls, root = controls / np.linalg.norm(controls, axis=0), np.sqrt(weights)[:, None]
+    return (targets - controls @ np.linalg.lstsq(root * controls, root * targets, rcond=1e-13)[0]).T
+
+
+def standard_error(design: Design, deviations: np.ndarray) -> float:
+    """That of a weighted mean with these deviations in each row, allowing for counts and the first cluster."""
+    terms = shares(design) * deviations
+    if design.cluster:
+        return float(np.linalg.norm(np.bincount(design.cluster[0], terms)))
+    return float(np.sqrt(np.sum(terms**2 / (1.0 if design.counts is None else design.counts))))
+
+
+def binned(design: Design, x: np.ndarray, y: np.ndarray, bins: int) -> np.ndarray:
+    """Means of ``x`` and ``y``, and the latter's standard error, in bins of about equally many rows."""
+    edges = np.unique(x)
+    if len(edges) > bins:
+        edges = np.quantile(x, np.arange(1, bins) / bins)
+    codes, weights = np.unique(np.searchsorted(edges, x), return_inverse=True)[1], shares(design)
+    totals = np.bincount(codes, weights)
+    centres, means = (np.bincount(codes, weights * column) / totals for column in (x, y))
+    deviations = (y - means[codes]) / totals[codes]
+    return np.array([centres, means, [standard_error(design, deviations * (codes == j)) for j in range(len(totals))]])
