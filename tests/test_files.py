@@ -113,7 +113,11 @@ def test_ways_of_saving_give_the_clean_table(kind, read):
 SKIPPED = {
     "total": (text([*ROWS, ["Total", *TOTAL]]), "row 9 was skipped as a summary"),
     "total with no label": (text([*ROWS, [None, *TOTAL]]), "row 9 was skipped as a summary"),
-    "mean": (text([*ROWS, ["Mean", None, 0.94, 341955.86]]), "row 9 was skipped as a summary"),
+    "total under another name": (text([*ROWS, ["All firms", *TOTAL]]), "row 9 was skipped as a summary"),
+    "mean": (
+        text([*ROWS, ["Mean", None, 0.94, 341955.86], ["Std. dev.", None, 2.6, 9e5]]),
+        "row 9 was skipped as a summary",
+    ),
     "total in a workbook": (workbook(data=[NAMES, *ROWS, [], ["TOTAL", *TOTAL]]), "row 10 was skipped"),
     "units": (text([["", "AD", "%", "USD"], *ROWS]), "row 2 was skipped as units"),
     "note": (text() + "\nFigures are provisional\nSource: accounts\n", "the note below the table"),
@@ -185,6 +189,8 @@ def test_bad_options_are_refused(options, read):
     ("content", "message"),
     [
         ('y,x\n"1,234",1\n"2,345",2\n', "read as thousands"),
+        ("y\tx\n987\t1\n12.500\t2\n", "read as a decimal"),
+        (text([["Total", *TOTAL], *ROWS]), "row 2 was read as an observation"),
         ("iso,y\nNA,1\nZA,2\n", "two-letter codes"),
         ("city,y\nМосква,1\n".encode("cp1251"), "garbled"),
         ("a,b,c\n1,2,3\n4,5,6\n7,8", "first line 4"),

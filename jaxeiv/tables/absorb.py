@@ -167,7 +167,7 @@ def _linked_sets(first: Int[np.ndarray, "n"], second: Int[np.ndarray, "n"]) -> i
     second = second.astype(np.int64) + int(first.max()) + 1
     size = int(second.max()) + 1
     graph = sparse.coo_array((np.ones(len(first)), (first, second)), shape=(size, size))
-    return np.count_nonzero(np.bincount(connected_components(graph, directed=False)[1][first]))
+    return int(np.count_nonzero(np.bincount(connected_components(graph, directed=False)[1][first])))
 
 
 def _dummies(codes: Int[np.ndarray, "n"], values: Float[np.ndarray, "n"]) -> Any:

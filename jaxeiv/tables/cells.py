@@ -45,6 +45,12 @@ def is_word(cell: str) -> bool:
     return cell not in _ANY_MISSING and not is_number(cell)
 
 
+def may_hold(cells: Any, characters: str) -> bool:
+    """Whether the memory behind Arrow strings has any of the characters: much quicker than a search cell by cell."""
+    texts = (bytes(chunk.buffers()[2] or b"") for chunk in getattr(cells, "chunks", [cells]))
+    return any(character.encode() in text for text in texts for character in characters)
+
+
 def tidy(text: str) -> str:
     """Text without the differences that nobody can see: kinds of space, and the storage of accents."""
     return unicodedata.normalize("NFC", re.sub(r"\s", " ", re.sub("[\0\ufeff\u200b]", "", text)).strip())
@@ -92,11 +98,13 @@ class Spelling:
     def _numbers(self, name: str, cells: Any) -> Any:
         """The column as numbers, or None if any cell is something else."""
         # Codes such as the CUSIP 03783E10 are not numbers in exponent form.
-        if _any(pc.filter(cells, pc.match_substring(cells, "E")), r"^\d{2,}E\d+$"):
+        if may_hold(cells, "E") and _any(cells, r"^\d{2,}E\d+$"):
             return None
-        if self._usual_mark(".") == "." and (plain := _cast(cells)) is not None:
+        pointed = self.decimal == "." or (not self.decimal and self.shown == {"."})
+        if (pointed or not may_hold(cells, ".")) and (plain := _cast(cells)) is not None:
             return plain
-        if not is_number(tidy(pc.drop_null(cells)[0].as_py())):
+        first = tidy(pc.drop_null(cells)[0].as_py())
+        if not is_number(first) and "inf" not in first.lower():
             return None
         cells, percent = _undecorated(cells)
         fitting = [mark for mark in self.decimal or ".," if _all(cells, _NUMBER[mark])]
@@ -125,9 +133,12 @@ class Spelling:
             return "."
         example = doubtful[0].as_py()
         seen = "," if "," in example else "."
-        if mark := self._usual_mark(seen):
-            return mark
         cure = "give decimal='.' or decimal=',' to jaxeiv.read (--decimal on the command line)"
+        if mark := self._usual_mark(seen):
+            # A program that writes 12.500 for twelve and a half would write 987.000, not 987.
+            if not (self.decimal or self.shown) and _any(doubtful, "0$") and _any(cells, r"^-?[1-9]\d*$"):
+                warnings.warn(f"{example!r} in column {name!r} was read as a decimal; to be sure, {cure}", stacklevel=2)
+            return mark
         if seen == "," and self.separator in (",", None) and "," not in self.shown:
             warnings.warn(f"{example!r} in column {name!r} was read as thousands; to be sure, {cure}", stacklevel=2)
             return "."
@@ -172,7 +183,7 @@ def _undecorated(cells: Any) -> tuple[Any, bool]:
     """Cells with plain signs and no currency, and whether they were percentages."""
     cells = pc.replace_substring_regex(cells, "[\u00a0\u2009\u202f]", " ")
     cells = pc.replace_substring_regex(cells, "[−–]", "-")
-    symbols = [symbol for symbol in _CURRENCY if pc.any(pc.match_substring(cells, symbol)).as_py()]
+    symbols = [symbol for symbol in _CURRENCY if may_hold(cells, symbol) and _any(cells, f"[{symbol}]")]
     if len(symbols) == 1:
         cells = pc.replace_substring_regex(cells, f" *[{symbols[0]}] *", "")
     if not _any(cells, "^-") and not _all(cells, r"^\(\d+\)$"):

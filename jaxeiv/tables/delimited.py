@@ -17,7 +17,7 @@ import pandas as pd
 import pyarrow as pa
 
 from jaxeiv.core.errors import InputError
-from jaxeiv.tables.cells import is_number
+from jaxeiv.tables.cells import is_number, may_hold
 from jaxeiv.tables.grid import HEAD_ROWS, Block, Grid, Line, Options, in_blocks
 
 _MARKS = {  # UTF-32's little-endian mark begins with UTF-16's
@@ -55,13 +55,13 @@ class Delimited(Grid):
         with self._text() as text:
             self.first = list(islice(text, HEAD_ROWS))
         declared = re.fullmatch(r'"?sep=(.)"?[,;\s]*', self.first[0], re.IGNORECASE) if self.first else None
-        self.separator = options.separator or (declared[1] if declared else _separator(self.first))
+        self.separator = separator = options.separator or (declared[1] if declared else _separator(self.first))
         self.quick = (
             path is not None
             and self.encoding == "utf-8-sig"
-            and self.separator.isascii()
-            and self.separator != " "
-            and not any(f'{self.separator} "' in line for line in self.first)
+            and separator.isascii()
+            and separator != " "
+            and not any(f'{separator} "' in line for line in self.first)
         )
 
     def _text(self) -> IO[str]:
@@ -95,10 +95,8 @@ class Delimited(Grid):
                 arrow_csv.ParseOptions(delimiter=self.separator, newlines_in_values=True, ignore_empty_lines=False),
                 arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
             ):
-                for column in batch.columns:
-                    text = bytes(column.buffers()[2] or b"")
-                    if b"\n" in text or b"\r" in text or b"\0" in text or b"\x1a" in text:
-                        raise pa.ArrowInvalid("a quote may be unclosed, which Arrow would not report")
+                if any(may_hold(column, "\n\r\0\x1a") for column in batch.columns):
+                    raise pa.ArrowInvalid("a quote may be unclosed, which Arrow would not report")
                 yield Block(np.arange(number, number + len(batch)), batch.columns)
                 number += len(batch)
 

@@ -3,10 +3,11 @@
 import re
 import warnings
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import islice, zip_longest
+from itertools import islice, takewhile, zip_longest
 from statistics import median
 from typing import Any, NamedTuple
 
@@ -23,6 +24,7 @@ _BLOCK_CELLS = 20_000
 _SUMMARY = re.compile(
     r"(?i)((grand |sub)?totals?|totaal|totale|sum|summe|gesamt|average|mean|median|合计|合計|итого):?"
 )
+_STATISTIC = re.compile(r"(?i)(sd|std?\.? ?(dev\.?)?|standard deviation|variance|min(imum)?|max(imum)?|count|n):?")
 _NOTE = re.compile(r"(?i)[*#©]|```|\w+( \w+)?: |(sources?|notes?)\b")
 
 
@@ -123,8 +125,9 @@ class Grid(ABC):
         sample = [line.cells for line in self.body if len(line.filled) > 1 or len(self.names) == 1]
         shown = decimal_marks(zip_longest(*sample[: max(len(sample) - 1, 1)], fillvalue=""))
         spelling = Spelling(self.options.decimal, self.options.missing, self.separator, shown)
-        summaries = self._count_summaries(tail, texts, spelling) if footer is None else 0
-        values = {at: self.parse(at, text[: rows - summaries], spelling) for at, text in texts.items()}
+        values = {at: self.parse(at, text, spelling) for at, text in texts.items()}
+        if footer is None and (summaries := self._count_summaries(tail, values.values())):
+            values = {at: self.parse(at, text[:-summaries], spelling) for at, text in texts.items()}
         if columns is None:
             values = {at: column for at, column in values.items() if self.header.cells[at] or column.notna().any()}
         return pd.DataFrame(values, copy=False).set_axis([self.names[at] for at in values], axis=1)
@@ -133,33 +136,35 @@ class Grid(ABC):
         """The values of one column."""
         return spelling.parse(self.names[position], cells)
 
-    def _count_summaries(self, tail: list[Line], texts: dict[int, Any], spelling: Spelling) -> int:
+    def _count_summaries(self, tail: list[Line], columns: Iterable[pd.Series]) -> int:
         """How many of the last rows are totals or averages of the others. They would pass for observations."""
-        count = 0
-        while count < len(tail) - 1 and _summary_label(tail[-1 - count], tail[: -1 - count] + self.body):
-            count += 1
-        if not tail or not (count or _may_be_total(tail[-1], self.body)):
-            return 0
-        first = tail[-max(count, 1)]
-        with warnings.catch_warnings(action="ignore"):  # the columns are parsed again, without these rows
-            parsed = [self.parse(at, text, spelling) for at, text in texts.items()]
-        numbers = [column.to_numpy(float, na_value=np.nan) for column in parsed if column.dtype.kind in "iuf"]
+        seen = {line.number: line for line in self.body + tail}
+        labels = Counter(line.filled[0] for line in seen.values())
+        # A label that comes again is a category, or the firm called Total.
+        marked = [line for line in seen.values() if _SUMMARY.fullmatch(line.filled[0]) and labels[line.filled[0]] == 1]
+        run = takewhile(lambda line: line in marked or _STATISTIC.fullmatch(line.filled[0]), reversed(tail[1:]))
+        count = max((back for back, line in enumerate(run, 1) if line in marked), default=0)
+        numbers = [column.to_numpy(float, na_value=np.nan) for column in columns if column.dtype.kind in "iuf"]
+        cure = "give footer=0 to jaxeiv.read to keep it (--footer on the command line)"
         if count:
             filled = [column for column in numbers if not np.isnan(column[-count:]).all()]
-            certain = not filled or any(_sums_up(column, count, (np.sum, np.mean)) for column in filled)
-        else:
-            certain = any(_sums_up(column, 1, (np.sum,)) and np.nanmin(column) >= 0 for column in numbers)
-            certain = certain or sum(_sums_up(column, 1, (np.sum,)) for column in numbers) > 1
-        cure = "give footer=0 to jaxeiv.read to keep it (--footer on the command line)"
-        if certain:
-            warnings.warn(f"row {first.number} was skipped as a summary: {_show(first)}; {cure}", stacklevel=2)
-            return max(count, 1)
+            if filled and not any(_sums_up(column, count, (np.sum, np.mean), 2) for column in filled):
+                raise InputError(
+                    f"row {tail[-count].number} is labelled as a summary but does not add up: {_show(tail[-count])}. "
+                    f"Remove it with any subtotals, or {cure}, or the number of rows to skip at the end"
+                )
+        else:  # With no label, only a sum that chance could hardly give will do.
+            sums = [column for column in numbers if _sums_up(column, 1, (np.sum,), 5)]
+            count = int(len(sums) > 1 or any(np.nanmin(column) >= 0 for column in sums))
         if count:
-            raise InputError(
-                f"row {first.number} is labelled as a summary but does not add up: {_show(first)}. Remove it with any "
-                f"subtotals, or {cure}, or the number of rows to skip at the end"
+            first = tail[-count]
+            warnings.warn(f"row {first.number} was skipped as a summary: {_show(first)}; {cure}", stacklevel=2)
+        if kept := [line for line in marked if line not in tail[len(tail) - count :]]:
+            warnings.warn(
+                f"row {kept[0].number} was read as an observation: {_show(kept[0])}; remove it if it is a summary",
+                stacklevel=2,
             )
-        return 0
+        return count
 
 
 def in_blocks(lines: Iterable[Line], width: int) -> Iterator[Block]:
@@ -252,26 +257,11 @@ def _count_notes(tail: list[Line]) -> int:
     return count
 
 
-def _summary_label(line: Line, others: list[Line]) -> bool:
-    """Whether a row begins with a word such as "Total" that no other row has there, as a firm of that name would."""
-    at = line.cells.index(line.filled[0])
-    again = any(other.number != line.number and other.cells[at : at + 1] == [line.cells[at]] for other in others)
-    return _SUMMARY.fullmatch(line.cells[at]) is not None and not again
-
-
-def _may_be_total(line: Line, body: list[Line]) -> bool:
-    """A row of totals with no label has nothing but numbers."""
-    return len(body) > 5 and not any(map(is_word, line.cells))
-
-
-def _sums_up(column: np.ndarray, rows: int, statistics: Sequence[Any]) -> bool:
-    """Whether one of the last ``rows`` values is a statistic of those above, to within a displayed rounding."""
+def _sums_up(column: np.ndarray, rows: int, statistics: Sequence[Any], least: int) -> bool:
+    """Whether one of the last ``rows`` values is a statistic of ``least`` or more above, to a displayed rounding."""
     above = column[:-rows][np.isfinite(column[:-rows])]
-    if np.count_nonzero(above) < (2 if len(statistics) > 1 else 5):
-        return False
-    tolerance = 5e-3 if len(statistics) > 1 else 1e-6
-    values = [statistic(above) for statistic in statistics]
-    return any(value != 0 and np.isclose(column[-rows:], value, rtol=tolerance, atol=0).any() for value in values)
+    values = [statistic(above) for statistic in statistics] if np.count_nonzero(above) >= least else []
+    return any(value != 0 and np.isclose(column[-rows:], value, rtol=2e-3, atol=0).any() for value in values)
 
 
 def _show(line: Line) -> str:
