@@ -152,7 +152,8 @@ def _run(args: argparse.Namespace) -> int:
         except Exception as error:  # the other methods go on
             results[spec] = error
     names = [str(estimator) for estimator in estimators.values()]
-    return _report(results, dict(zip(specs, names if len(set(names)) == len(names) else specs, strict=True)), args)
+    titles = {spec: name if names.count(name) == 1 else spec for spec, name in zip(specs, names, strict=True)}
+    return _report(results, titles, args)
 
 
 def _report(results: dict[str, Any], titles: dict[str, str], args: argparse.Namespace) -> int:

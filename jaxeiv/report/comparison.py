@@ -247,7 +247,7 @@ def _tests(frames: list[pd.DataFrame]) -> list[Row]:
             for t in (table.get(name) for table in tables)
         ]
         statistics, df, pvalues = zip(*cells, strict=True)
-        rows += [Row(_TESTS.get(name, name), statistics), Row("df", df, "detail"), Row("p-value", pvalues, "detail")]
+        rows += [Row(_TESTS.get(name) or name, statistics), Row("df", df, "detail"), Row("p-value", pvalues, "detail")]
     return rows
 
 
