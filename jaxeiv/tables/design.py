@@ -9,7 +9,7 @@ import pandas as pd
 from jaxeiv.core.errors import InputError
 from jaxeiv.core.estimator import Estimator, Names
 from jaxeiv.tables.effects import Effects
-from jaxeiv.tables.formula import Model
+from jaxeiv.tables.formula import Model, is_marked
 from jaxeiv.tables.rank import ROUNDING, Span
 from jaxeiv.tables.rows import check_ids, counted, group_codes, listed, usable_rows
 from jaxeiv.tables.terms import MAX_COLUMNS, Columns, Encoder, numbers
@@ -77,13 +77,17 @@ def build(model: Model, frame: pd.DataFrame, estimator: Estimator) -> Design:
     effects = Effects.of(model, frame, _product(weights, counts), notes) if model.effects else None
 
     encoder = Encoder(model.regressors, model.aliases, model.has_constant)
+    instruments = Encoder(model.instruments, model.aliases, model.has_constant)
+    drivers = Encoder(model.drivers, model.aliases, constant=True)
     raw = Variables(
         Encoder([model.outcome], model.aliases, constant=False).numeric(frame),
         *encoder(frame),
-        Encoder(model.instruments, model.aliases, model.has_constant)(frame)[1],
+        instruments(frame)[1],
         {name: numbers(frame[name], name) for name in model.replicate},
-        Encoder(model.drivers, model.aliases, constant=True)(frame)[1],
+        drivers(frame)[1],
     )
+    for part in (encoder, instruments, drivers):
+        _check_levels(part, model, notes)
     _check_sizes(raw, model, len(frame) + (counts is not None), effects)
     within = raw if effects is None else _demeaned(raw, effects)
     _check_outcome(raw, within)
@@ -97,6 +101,15 @@ def build(model: Model, frame: pd.DataFrame, estimator: Estimator) -> Design:
 
 def _product(weights: np.ndarray | None, counts: np.ndarray | None) -> np.ndarray | None:
     return counts if weights is None else weights if counts is None else weights * counts
+
+
+def _check_levels(encoder: Encoder, model: Model, notes: list[str]) -> None:
+    if not (empty := encoder.empty):
+        return
+    names = listed(map(model.label, empty))
+    if any(map(is_marked, empty)) or len(empty) == len(encoder.terms):
+        raise InputError(f"{names} is constant: it has one level in the rows used; use a variable that varies")
+    notes.append(f"Dropped {names}: only one level in the rows used.")
 
 
 def _check_sizes(raw: Variables, model: Model, rows: int, effects: Effects | None) -> None:

@@ -56,7 +56,7 @@ class Effects:
         alone = sum((np.bincount(codes, counts)[codes] <= 1 for codes in self.codes.values()), np.array(0))
         if not alone.any():
             return []
-        return [f"Kept {counted(np.count_nonzero(alone), 'row')} that a fixed effect fits exactly (singletons)."]
+        return [f"Kept {counted(int(np.count_nonzero(alone)), 'row')} that a fixed effect fits exactly (singletons)."]
 
     def between_instruments(self, x: list, controls: list, drivers: list) -> list[np.ndarray]:
         """The part of Lewbel's generated instruments that the effects explain.

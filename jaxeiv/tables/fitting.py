@@ -104,7 +104,18 @@ def fit(
 
 
 def fit_by(
-    column: str | Sequence[str], formula: str, data: Any, estimator: Estimator, *, cov: Any = "robust", **options: Any
+    column: str | Sequence[str],
+    formula: str,
+    data: Any,
+    estimator: Estimator,
+    *,
+    instruments: _Columns = None,
+    replicate: _Columns = None,
+    drivers: _Columns = None,
+    weights: str | None = None,
+    counts: str | None = None,
+    cluster: _Columns = None,
+    cov: Any = "robust",
 ) -> GroupFits:
     """Fit each group of rows that share a value of ``column``. The other arguments are those of `fit`.
 
@@ -116,7 +127,8 @@ def fit_by(
     by = named_columns("fit_by", column, available)
     if not by:
         raise InputError("fit_by needs the name of the column to group by")
-    model = parse(formula, available, _scope(), **options)
+    options = {"instruments": instruments, "replicate": replicate, "drivers": drivers}
+    model = parse(formula, available, _scope(), **options, weights=weights, counts=counts, cluster=cluster)
     check_estimator(model, estimator)
     cov, fits = as_covariance(cov), GroupFits()
     frame = as_frame(data, list(dict.fromkeys([*model.columns, *by])))
@@ -182,7 +194,11 @@ def _run(inputs: Any, cov: Any) -> Estimate:
     from tqdm import tqdm
 
     with tqdm(total=cov.reps, desc="Bootstrap", unit="draw", file=sys.stderr, leave=False) as bar:
-        return jax.device_get(run(inputs, progress=lambda done: bar.update(done - bar.n)))
+
+        def progress(done: int) -> None:
+            bar.update(done - bar.n)
+
+        return jax.device_get(run(inputs, progress=progress))
 
 
 def _failure(status: Status, design: Design, estimator: Estimator) -> Exception:

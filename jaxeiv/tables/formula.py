@@ -188,7 +188,7 @@ def _terms(text: str, aliases: Aliases) -> tuple[list[Term], bool]:
     shown = aliases.show(text)
     _check_operators(_tokens(text, shown), aliases)
     try:
-        parsed = Formula(text)
+        parsed = Formula.from_spec(text)
     except (FormulaicError, SyntaxError, ValueError, KeyError, IndexError) as error:
         raise _unreadable(shown, aliases.show(str(error))) from None
     everything: list[Any] = list(parsed)  # pyright: ignore[reportArgumentType]

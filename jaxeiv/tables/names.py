@@ -102,7 +102,7 @@ class Aliases:
         """``text`` with columns for aliases. Inside a call, an odd name keeps its backticks."""
 
         def swap(match: re.Match) -> str:
-            name, before = self.columns.get(match[0], match[0]), text[: match.start()]
+            name, before = str(self.columns.get(match[0], match[0])), text[: match.start()]
             nested = before.count("(") > before.count(")")
             return f"`{name}`" if nested and not name.replace(".", "_").isidentifier() else name
 

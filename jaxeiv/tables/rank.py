@@ -55,7 +55,7 @@ class Span:
         else:
             root = np.zeros_like(gram)
             for block in blocks(columns, means):
-                root = np.linalg.qr(np.vstack([root, block]), mode="r")
+                root = np.asarray(np.linalg.qr(np.vstack([root, block]), mode="r"))
         stored = SINGLE_ROUNDING * size * np.array(single or False)
         return cls(root, means, ROUNDING * size + np.array(noise or 0.0), stored)
 
@@ -94,7 +94,7 @@ class Basis:
 
     def __call__(self, columns: Sequence[np.ndarray]) -> list[np.ndarray]:
         """The new columns."""
-        return list(solve_triangular(self.triangle, np.array(columns) - self.means[:, None], trans="T"))
+        return list(solve_triangular(self.triangle, np.array(columns) - self.means[:, None], trans=1))
 
     @property
     def slopes(self) -> np.ndarray:

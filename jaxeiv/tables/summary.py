@@ -75,7 +75,7 @@ def summarise(fit: "Fit", alpha: float) -> Summary:
     head = ["", "Estimate", "Std. error", law, f"P>|{law}|", f"[{100 * alpha / 2:g}%", f"{100 - 100 * alpha / 2:g}%]"]
     show = _formatter(fit.bse.to_numpy())
     terms = [
-        [term, show(value, se), show(se, se), f"{statistic:.2f}", _pvalue(pvalue), show(low, se), show(high, se)]
+        [term, show(value, se), show(se, se), _statistic(statistic), _pvalue(pvalue), show(low, se), show(high, se)]
         for term, value, se, statistic, pvalue, low, high in fit.tidy(alpha).itertuples(index=False)
     ]
     extras = [[str(name), show(value, se), show(se, se)] for name, value, se in fit.extras.itertuples()]
@@ -113,6 +113,10 @@ def _formatter(errors: np.ndarray) -> Callable[[float, float], str]:
         )
 
     return show
+
+
+def _statistic(value: float) -> str:
+    return f"{value:.2f}" if abs(value) < 1e7 else f"{value:.1e}"
 
 
 def _pvalue(value: float) -> str:

@@ -39,13 +39,15 @@ def numbers(column: pd.Series, name: str) -> np.ndarray:
     if not is_numeric(column):
         raise InputError(f"{name} must be numeric, but {_describe(column)}")
     values = column.to_numpy(dtype=np.float64)
-    if not np.isfinite(values).all():
-        bad = np.flatnonzero(~np.isfinite(values))
-        raise InputError(
-            f"{name} is not finite in {len(bad):,} row{'s' * (len(bad) > 1)}, first at row {column.index[bad[0]]} "
-            f"({values[bad[0]]}); correct such rows, or make them missing so that they are dropped"
-        )
-    return values
+    with np.errstate(all="ignore"):
+        if np.isfinite(values @ values):
+            return values
+    finite = np.isfinite(values)
+    fault, bad = ("too large", np.abs(values) > 1e140) if finite.all() else ("not finite", ~finite)
+    raise InputError(
+        f"{name} is {fault} in {bad.sum():,} row{'' if bad.sum() == 1 else 's'}, first at row "
+        f"{column.index[bad.argmax()]} ({values[bad.argmax()]:g}); correct such rows, or make them missing"
+    )
 
 
 def _strays(column: pd.Series) -> tuple[int, list[Any]]:
@@ -96,6 +98,12 @@ class Encoder:
             (marked if is_marked(term) else others)[label] = column
         return marked, others
 
+    @property
+    def empty(self) -> list[Term]:
+        """The terms that gave no column, as a categorical with one level does."""
+        parts = [] if self._spec is None else self._spec.structure or []
+        return [part.term for part in parts if not part.columns]
+
     def numeric(self, frame: pd.DataFrame) -> Columns:
         """The one column of a term that must be a number, such as the outcome."""
         for alias in self.aliases.within(self.terms):
@@ -145,7 +153,7 @@ class Encoder:
             if self._spec is None:
                 self._check_size(data, context)
                 one = [Term([Factor("1", eval_method="literal")])] * self.constant
-                spec = ModelSpec(formula=Formula([*one, *self.terms]), na_action="ignore")  # pyright: ignore[reportArgumentType]
+                spec = ModelSpec(formula=Formula.from_spec([*one, *self.terms]), na_action="ignore")  # pyright: ignore
             else:
                 spec = self._spec
             matrix: Any = spec.get_model_matrix(data, context=context)

@@ -28,6 +28,15 @@ def axes(ax: Axes | None) -> Axes:
     return ax
 
 
+def legend(ax: Axes) -> None:
+    """A legend in room of its own above the data, so that it hides nothing."""
+    labels = ax.get_legend_handles_labels()[1]
+    columns = 1 if max(map(len, labels)) > 30 else 3 if sum(map(len, labels)) < 36 else 2
+    low, high = ax.get_ylim()
+    ax.set_ylim(low, high + 0.085 * -(-len(labels) // columns) * (high - low))
+    ax.legend(loc="upper left", ncols=columns, frameon=False, fontsize="small", columnspacing=1.2, handlelength=1.6)
+
+
 def plain(text: object) -> str:
     """Text that matplotlib will not read as mathematics."""
     return str(text).replace("$", r"\$")

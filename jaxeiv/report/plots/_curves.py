@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from jaxeiv.report.plots._common import GREY, Fits, axes, binned, chosen, colours, labelled, plain, shares
+from jaxeiv.report.plots._common import GREY, Fits, axes, binned, chosen, colours, labelled, legend, plain, shares
 from jaxeiv.tables import prediction
 from jaxeiv.tables.design import Design
 from jaxeiv.tables.fit_result import Fit
@@ -34,7 +34,7 @@ def curve(fits: Fits, along: str | None = None, *, alpha: float = 0.05, ax: Axes
     design = first._design
     along = chosen(along, numeric_columns(design))
     measured = design.frame[along].to_numpy(float)
-    grid = np.linspace(*np.quantile(measured, [0.01, 0.99]), _POINTS)
+    grid = np.linspace(np.quantile(measured, 0.01), np.quantile(measured, 0.99), _POINTS)
     naive = _naive(first)
     ax = axes(ax)
     for label, fit in corrected.items():
@@ -47,9 +47,10 @@ def curve(fits: Fits, along: str | None = None, *, alpha: float = 0.05, ax: Axes
     residuals = design.within.y[first.outcome] - prediction.fitted(first, _regressors(design), naive)[0]
     partial = residuals + prediction.curve(first, _path(design, along, measured), None, naive)["estimate"].to_numpy()
     centres, means, _ = binned(design, measured, partial, min(20, max(2, len(measured) // 25)))
-    ax.plot(centres, means, "o", color=GREY, ms=3, label="Binned means")
+    shown = (centres >= grid[0]) & (centres <= grid[-1])
+    ax.plot(centres[shown], means[shown], "o", color=GREY, ms=3, label="Binned means")
     ax.set(xlabel=plain(along), ylabel=plain(first.outcome))
-    ax.legend(frameon=False, fontsize="small")
+    legend(ax)
     return ax
 
 

@@ -11,7 +11,18 @@ from scipy import special
 from jaxeiv.core.driver import evaluate
 from jaxeiv.core.errors import InputError
 from jaxeiv.core.estimator import Estimator
-from jaxeiv.report.plots._common import COLOURS, GREY, Fits, axes, chosen, colours, has_slope_test, labelled, plain
+from jaxeiv.report.plots._common import (
+    COLOURS,
+    GREY,
+    Fits,
+    axes,
+    chosen,
+    colours,
+    has_slope_test,
+    labelled,
+    legend,
+    plain,
+)
 from jaxeiv.tables.fit_result import Fit
 
 
@@ -69,10 +80,10 @@ def criterion(
     ax = axes(ax)
     ax.plot(grid, tests.statistic, color=COLOURS[0], label="Criterion")
     ax.plot(grid, critical, "--", color=COLOURS[1], lw=1, label=f"{100 * alpha:g}% critical value")
-    ax.axvline(centre, color=GREY, lw=0.8, ls=":", label="Estimate")
+    ax.axvline(centre, ymax=0.85, color=GREY, lw=0.8, ls=":", label="Estimate")
     ax.set(xlabel=f"Coefficient on {plain(term)}", ylabel="Stock-Wright statistic", ylim=(0, None))
     ax.locator_params(axis="x", nbins=6)
-    ax.legend(frameon=False, fontsize="small")
+    legend(ax)
     return ax
 
 

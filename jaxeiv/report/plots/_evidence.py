@@ -15,6 +15,7 @@ from jaxeiv.report.plots._common import (
     binned,
     chosen,
     has_slope_test,
+    legend,
     partialled,
     plain,
     shares,
@@ -48,7 +49,7 @@ def identification(fit: Fit, term: str | None = None, *, ax: Axes | None = None)
     term = chosen(term, fit._names.x)
     ax = axes(ax)
     evidence.draw(fit._design, term, ax)
-    ax.legend(frameon=False, fontsize="small")
+    legend(ax)
     return ax
 
 
@@ -104,7 +105,7 @@ def _spread(design: Design, term: str, ax: Axes) -> None:
         ax.errorbar(centres, spread, bars, fmt="o-", color=colour, ms=3.5, lw=1.2, elinewidth=0.7, label=plain(name))
     ax.axhline(1, color=GREY, lw=1, ls="--", zorder=0)
     ax.set_xlabel("Driver, in standard deviations from its mean")
-    ax.set_ylabel(f"Relative spread of the residual of {plain(term)}")
+    ax.set_ylabel(f"Residual spread of {plain(term)}, relative")
 
 
 def _first_stage(design: Design, term: str, ax: Axes) -> None:
@@ -116,7 +117,7 @@ def _first_stage(design: Design, term: str, ax: Axes) -> None:
     else:
         scaled, root = np.array([column / np.linalg.norm(column) for column in others]).T, np.sqrt(weights)
         index, name = scaled @ np.linalg.lstsq(root[:, None] * scaled, root * x)[0], "Prediction from the instruments"
-    centres, means, errors = binned(design, index, x, min(20, max(2, len(weights) // 25)))
+    centres, means, errors = binned(design, index, x, min(10, max(2, len(weights) // 25)))
     slope = weights @ (index * x) / (weights @ index**2)
     ax.errorbar(centres, means, REACH * errors, fmt="o", color=COLOURS[0], ms=3.5, lw=0.7, label="Binned means")
     ax.plot(centres, slope * centres, color=COLOURS[1], label=f"First stage, slope {slope:.3g}")
