@@ -44,6 +44,8 @@ CASES = {
     "iv": Case(eiv.IV(), ("controls", "instruments")),
     "iv-gmm2s": Case(eiv.IV("gmm2s"), ("controls", "instruments")),
     "reliability": Case(eiv.Reliability(0.9)),
+    "cumulant": Case(eiv.Cumulant(5)),
+    "igmm": Case(eiv.IGMM()),
     "lewbel": Case(eiv.Lewbel()),
     "lewbel-gmm2s": Case(eiv.Lewbel("gmm2s")),
     "lewbel-gmm": Case(eiv.Lewbel("gmm"), ("controls", "instruments")),

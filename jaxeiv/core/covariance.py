@@ -46,6 +46,10 @@ class Covariance(eqx.Module):
         """Whether influences should leave out what the textbook's formula leaves out."""
         return False
 
+    def equals_spread(self, table: Table) -> bool:
+        """Whether the sandwich is the matrix that efficient weights invert."""
+        return table.ways < 2
+
     def sandwich(self, table: Table, influence: Influence) -> Sandwich:
         """Sum the outer products of ``influence``."""
         k = table.shape_of(influence).shape[1]
@@ -148,6 +152,9 @@ class HAC(Covariance):
     def __check_init__(self) -> None:
         if self.lags is not None:
             require_whole("lags", self.lags, 0)
+
+    def equals_spread(self, table: Table) -> bool:
+        return False
 
     def sandwich(self, table: Table, influence: Influence) -> Sandwich:
         k = table.shape_of(influence).shape[1]

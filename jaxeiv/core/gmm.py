@@ -86,6 +86,7 @@ class Optimum(NamedTuple):
         root: R, for which R'R is the weight matrix that was used.
         covariance: The inverse of that weight matrix.
         bread: The inverse of G'WG, which is the textbook's covariance if the weight is the efficient one.
+        means: The means of the problem's moments.
     """
 
     params: PyTree
@@ -95,6 +96,7 @@ class Optimum(NamedTuple):
     root: Float[Array, "... m m"]
     covariance: Float[Array, "... m m"]
     bread: Float[Array, "k k"]
+    means: PyTree
 
 
 def converged(found: Search, noise: Array | float = 1.0) -> Status:
@@ -140,9 +142,14 @@ def iterate(problem: Problem, start: PyTree, weight_at: Callable[[PyTree], Weigh
 
 def enough_units(sample: Sample, conditions: int) -> Status:
     """A weight matrix summed over no more clusters than it has rows is singular, or gives a constant criterion."""
-    if sample._table.slots:
+    if sample.clustered:
         return Status.require(sample.units > conditions, Failure.TOO_FEW_CLUSTERS, sample.units, conditions)
-    return Status.require(sample.units > conditions, Failure.TOO_FEW_ROWS_TO_WEIGHT, sample.units, conditions)
+    return enough_rows(sample, conditions)
+
+
+def enough_rows(sample: Sample, conditions: int) -> Status:
+    """`enough_units` for a weight matrix that ignores clusters."""
+    return Status.require(sample.nobs > conditions, Failure.TOO_FEW_ROWS_TO_WEIGHT, sample.nobs, conditions)
 
 
 def settle(
@@ -196,7 +203,9 @@ def settle(
             jnp.linalg.norm(whitened * polish) < 1e-2 * jnp.linalg.norm(whitened @ bread @ whitened.T), polish, 0.0
         )
         identified = Status.require(jnp.all(own > 0), Failure.NOT_IDENTIFIED)
-        optimum = Optimum(None, status & identified, conditions + jacobian @ polish, jacobian, root, covariance, bread)
+        optimum = Optimum(
+            None, status & identified, conditions + jacobian @ polish, jacobian, root, covariance, bread, known[0]
+        )
         return exact, polish, response, total, known, whitened, optimum
 
     theta, polish, response, total, known, whitened, optimum = sample.once(expand)

@@ -73,9 +73,10 @@ class Regression(eqx.Module):
 
     def solve(self, sample: Sample, right: Float[Array, "k r"]) -> Float[Array, "k r"]:
         """``precision @ right``, with influences going through both."""
-        fixed, solution = sample.once(lambda: (right, self.precision @ right))
-        product = sample.mean(lambda row: Outer(self.design(row), self.design(row) @ solution), known=fixed)
-        return solution + self.precision @ (right - product)
+        k = len(self.precision)
+        moments = sample.mean(lambda row: Outer(self.design(row), self.design(row)), known=self.moments[:k, :k])
+        solution = sample.once(lambda: self.precision @ right)
+        return solution + self.precision @ (right - moments @ solution)
 
     def mean(self, sample: Sample, fn: Callable[[Any, Array], Float[Array, "m"]]) -> tuple[Float[Array, "m"], Columns]:
         """The mean of ``fn(row, residual)``, and each row's centred term in it with this regression's share added.

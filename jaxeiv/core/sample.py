@@ -7,7 +7,7 @@ then the sum, over the means, of the derivative with respect to the perturbation
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
@@ -22,6 +22,8 @@ from jaxeiv.core.terms import Bins, Outer
 
 if TYPE_CHECKING:
     from jaxeiv.core.covariance import Covariance
+
+_THINNED_ROWS = 2**16
 
 Influence = Callable[[Block], Float[Array, "b k"]]
 
@@ -85,6 +87,11 @@ class Sample:
         return self.once(lambda: 1 / self._sum(lambda block: jnp.ones_like(block.share), 2))
 
     @property
+    def clustered(self) -> bool:
+        """Whether the rows come in clusters."""
+        return bool(self._table.slots)
+
+    @property
     def units(self) -> Float[Array, ""]:
         """The number of clusters, or `nobs` without clusters."""
         return self._table.units
@@ -124,12 +131,17 @@ class Sample:
         copies = jnp.ones(len(totals)) if table.copies is None else jnp.maximum(jnp.concatenate(table.copies), 1)
         return jnp.einsum("g...a,g...b->...ab", totals / copies.reshape(-1, *[1] * (totals.ndim - 1)), totals)
 
-    def covariance(self, fn: Callable[[Any], Float[Array, "m"]]) -> Float[Array, "m m"]:
-        """Like `spread`, but for tests: it follows the user's choice of covariance, and influences ignore it."""
+    def covariance(self, fn: Callable[[Any], Float[Array, "m"]], spread: Array | None = None) -> Float[Array, "m m"]:
+        """Like `spread`, but for tests: it follows the user's choice of covariance, and influences ignore it.
+
+        If ``spread(fn)`` is at hand, passing it saves a pass over the rows where the two are the same.
+        """
+        if spread is not None and self._cov.equals_spread(self._table):
+            return spread
         return self._covariance(lambda block: block.share[:, None] * jax.vmap(fn)(block.rows))
 
     def with_covariance(self, thunk: Callable[[], PyTree]) -> tuple[PyTree, Float[Array, "m m"]]:
-        """Any statistic of the sample, and the covariance of its flattened value through all the stages in ``thunk``."""
+        """Any statistic of the sample, and the covariance of its flattened value through every stage of ``thunk``."""
         value, _, influence, _ = self._linearize(lambda: (thunk(), None))
         return value, self._covariance(influence)
 
@@ -166,6 +178,13 @@ class Sample:
         for jacobian, new, old in zip(jax.tree.leaves(inner.jacobian), now, before, strict=True):
             value += jnp.tensordot(jacobian, new - old, new.ndim)
         return ravel_pytree(inner.value)[1](value), inner.aux
+
+    def thinned(self) -> "Sample":
+        """Evenly spaced blocks of a large sample, for exploring under `once`; a small sample is returned as it is."""
+        stride = self._table.length // _THINNED_ROWS
+        if stride < 2:
+            return self
+        return Sample(replace(self._table, stride=stride).census()[0], self._cov, self.intercept)
 
     def _covariance(self, influence: Influence) -> Float[Array, "m m"]:
         return self.once(lambda: self._cov.sandwich(self._table, influence).for_tests())

@@ -36,6 +36,7 @@ class Table(eqx.Module):
     slots: tuple[int, ...] = eqx.field(static=True)  # a bound on the codes in each dimension of `Block.cluster`
     layout: Layout = eqx.field(static=True)
     numeric: bool = eqx.field(static=True)  # whether every column is a number that must be finite
+    stride: int = eqx.field(static=True, default=1)  # take only one block in so many
 
     total: Any = 1.0  # sum of counts times weights
     nobs: Any = None
@@ -83,7 +84,9 @@ class Table(eqx.Module):
                     return step(carry, self._block(sliced, 1.0 * (start + jnp.arange(size) >= first), start)), None
 
                 # Reverse mode then recomputes each block instead of keeping something for every row.
-                carry, _ = lax.scan(jax.checkpoint(body, prevent_cse=False), carry, size * jnp.arange(blocks))
+                carry, _ = lax.scan(
+                    jax.checkpoint(body, prevent_cse=False), carry, size * jnp.arange(0, blocks, self.stride)
+                )
             if stack:
                 return jax.tree.map(lambda a: a[None], carry)
             return carry if mesh is None else lax.psum(carry, axes)
@@ -130,7 +133,7 @@ class Table(eqx.Module):
 
     def census(self) -> tuple["Table", Status]:
         """Count the rows, weights and clusters in one pass, and check them."""
-        table = self._with_cells()
+        table = replace(self._with_cells(), total=1.0)
         row = jax.tree.map(lambda a: jnp.zeros(a.shape[1:], a.dtype), table.shape_of(lambda block: block.rows))
         masked = self.weights is not None or self.counts is not None
 

@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxeiv.core.checks import as_array, make_table, require_choice, require_float64, require_search_options
-from jaxeiv.core.covariance import HAC, Covariance, Textbook, as_covariance
+from jaxeiv.core.covariance import Covariance, Textbook, as_covariance
 from jaxeiv.core.diagnostics import criterion_test, distance_test
 from jaxeiv.core.driver import Inputs, evaluate, run
 from jaxeiv.core.errors import InputError
@@ -156,7 +156,7 @@ class _Moments(Estimator):
             optimum = (
                 scheme.iterated(self.init) if self.weighting == "iterated" else scheme.continuously_updated(self.init)
             )
-        optimal = efficient and self.nodes is None and sample._table.ways < 2 and not isinstance(sample._cov, HAC)
+        optimal = efficient and self.nodes is None and sample._cov.equals_spread(sample._table)
 
         def diagnose() -> dict[str, Test]:
             return (

@@ -38,7 +38,7 @@ class Weight:
     @classmethod
     def from_terms(cls, sample: Sample, fn: Callable[[Any], Float[Array, "... m"]], pooled: bool = True) -> "Weight":
         """The inverse of ``sample.spread(fn)``; with ``pooled=False``, of that matrix as if there were no clusters."""
-        if pooled and sample._table.slots:
+        if pooled and sample.clustered:
             return cls.from_covariance(sample, sample.spread(fn))
         covariance = sample.once(lambda: sample._sum(lambda block: Outer(*[jax.vmap(fn)(block.rows)] * 2), 2))
 

@@ -1,11 +1,17 @@
 """The estimators' moment functions: pure, and safe under ``jit``, ``vmap`` and ``grad``."""
 
+from jaxeiv.moments.characteristic import log_cf_hessian
 from jaxeiv.moments.convolution import convolution_condition, deconvolve
+from jaxeiv.moments.cumulants import cumulant_equations, cumulants_from_moments, joint_cumulants
 from jaxeiv.moments.heteroskedasticity import generated_instruments
 from jaxeiv.moments.series import monomials, multi_indices
 from jaxeiv.moments.smoothing import linear_bins, local_linear
 
 __all__ = [
+    "log_cf_hessian",
+    "cumulant_equations",
+    "cumulants_from_moments",
+    "joint_cumulants",
     "convolution_condition",
     "deconvolve",
     "generated_instruments",
