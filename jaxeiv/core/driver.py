@@ -35,11 +35,24 @@ class Inputs(eqx.Module):
         """The rows, counted and checked."""
         rows = self.estimator._arrange(self.table.rows)
         table, status = replace(self.table, rows=rows).census()
-        if table.slots:
+        if table.slots and table.copies is None:  # a bootstrap draw may pick the same cluster every time
             status &= Status.require((table.units > 1) | (table.nobs == 0), Failure.ONE_CLUSTER)
         if isinstance(self.cov, HAC) and table.counts is not None:
             status &= Status.require(jnp.all((table.counts == 0) | (table.counts == 1)), Failure.COUNTS_IN_SERIES)
         return Sample(table, self.cov, self.intercept), status
+
+    def on_devices(self, fn: Callable[..., tuple[PyTree, PyTree]], *args: PyTree) -> tuple[PyTree, PyTree]:
+        """``fn(inputs, *args)`` with each device's own rows. It returns a result by row, and one that all share."""
+        table, estimator = self.table, self.estimator
+        if getattr(table.rows, "extra", None) is not None and table.numeric:
+            estimator = estimator.with_row_data(table.rows.extra[:0])  # the rows bring it along
+        rest = replace(self, estimator=estimator, table=replace(table, rows=None, weights=None, counts=None, cluster=None))
+
+        def local(by_row: dict[str, PyTree], shared: tuple) -> tuple[PyTree, PyTree]:
+            return fn(replace(shared[0], table=replace(shared[0].table, **by_row)), *shared[1:])
+
+        by_row = {name: getattr(table, name) for name in ("rows", "weights", "counts", "cluster")}
+        return table.layout.map(local, by_row, (rest, *args))
 
 
 def run(inputs: Inputs, influence: bool = False, progress: Callable[[int], None] | None = None) -> Estimate:
@@ -51,7 +64,7 @@ def run(inputs: Inputs, influence: bool = False, progress: Callable[[int], None]
 @compiled
 def evaluate(inputs: Inputs, fn: Callable[..., PyTree], *args: PyTree) -> PyTree:
     """``fn(estimator, sample, *args)``, compiled once for each ``fn``."""
-    return fn(inputs.estimator, inputs.sample()[0], *args)
+    return inputs.on_devices(lambda inputs, *args: (None, fn(inputs.estimator, inputs.sample()[0], *args)), *args)[1]
 
 
 def _bootstrap(inputs: Inputs, cov: Bootstrap, progress: Callable[[int], None] | None) -> Float[Array, "reps q"]:
@@ -69,18 +82,26 @@ def _bootstrap(inputs: Inputs, cov: Bootstrap, progress: Callable[[int], None] |
 
 @compiled
 def _refit(inputs: Inputs, seed: Array, batches: Array) -> Float[Array, "draws q"]:
-    def draw(number: Array) -> Array:
+    def draw(inputs: Inputs, seed: Array, number: Array) -> Array:
         table = bootstrap.resample(inputs.table, jax.random.fold_in(jax.random.key(seed), number))
         sample, status = replace(inputs, table=table).sample()
         solution = inputs.estimator.solve(sample)
         flat = ravel_pytree((solution.params, solution.extras))[0]
         return jnp.where(((status & solution.status).code == 0) & jnp.isfinite(flat.sum()), flat, jnp.nan)
 
-    return lax.map(jax.vmap(draw), batches).reshape(batches.size, -1)
+    def draws(inputs: Inputs, seed: Array, batches: Array) -> tuple[None, Array]:
+        return None, lax.map(jax.vmap(lambda number: draw(inputs, seed, number)), batches).reshape(batches.size, -1)
+
+    return inputs.on_devices(draws, seed, batches)[1]
 
 
 @compiled
 def _estimate(inputs: Inputs, draws: Array | None, keep_influence: bool) -> Estimate:
+    influence, estimate = inputs.on_devices(_estimate_here, draws, keep_influence)
+    return replace(estimate, influence=influence)
+
+
+def _estimate_here(inputs: Inputs, draws: Array | None, keep_influence: bool) -> tuple[Array | None, Estimate]:
     sample, status = inputs.sample()
     table = sample._table
 
@@ -108,12 +129,13 @@ def _estimate(inputs: Inputs, draws: Array | None, keep_influence: bool) -> Esti
 
     (params, extras), (bse, extra_se) = unravel(or_nan(flat)), unravel(or_nan(jnp.sqrt(variances)))
     findings = solution.diagnose()
-    return Estimate(
+    by_row = or_nan(table.collect(lambda block: influence(block)[:, :k], k)) if keep_influence else None
+    return by_row, Estimate(
         params=params,
         bse=bse,
         cov=or_nan(cov),
         df=df,
-        influence=or_nan(table.collect(lambda block: influence(block)[:, :k], k)) if keep_influence else None,
+        influence=None,
         nobs=table.nobs,
         clusters=table.clusters[: table.ways],
         status=status,
