@@ -7,6 +7,7 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
 from jaxeiv.core.errors import InputError
 from jaxeiv.core.estimator import Estimator
@@ -25,13 +26,14 @@ def axes(ax: Axes | None) -> Axes:
     if ax is None:
         _, ax = plt.subplots(figsize=(5.5, 3.8), layout="constrained")
     ax.spines[["top", "right"]].set_visible(False)
+    ax.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
     return ax
 
 
 def legend(ax: Axes) -> None:
     """A legend in room of its own above the data, so that it hides nothing."""
     labels = ax.get_legend_handles_labels()[1]
-    columns = 1 if max(map(len, labels)) > 30 else 3 if sum(map(len, labels)) < 36 else 2
+    columns = 1 if max(map(len, labels)) > 30 else 3 if len(labels) != 4 and sum(map(len, labels)) < 32 else 2
     low, high = ax.get_ylim()
     ax.set_ylim(low, high + 0.085 * -(-len(labels) // columns) * (high - low))
     ax.legend(loc="upper left", ncols=columns, frameon=False, fontsize="small", columnspacing=1.2, handlelength=1.6)

@@ -46,7 +46,6 @@ def estimates(fits: Fits, term: str | None = None, *, alpha: float = 0.05, ax: A
     ax.axvline(0, color=GREY, lw=0.6, zorder=0)
     ax.set_yticks(range(len(named)), [plain(label) for label in named])
     ax.set_ylim(len(named) - 0.5, -0.5)
-    ax.locator_params(axis="x", nbins=5)
     doubt = "\n(hollow: the fit raised a warning)" * any(fit.warnings for fit in named.values())
     ax.set_xlabel(f"Coefficient on {plain(term)}, with {100 * (1 - alpha):g}% interval{doubt}")
     return ax
@@ -82,7 +81,6 @@ def criterion(
     ax.plot(grid, critical, "--", color=COLOURS[1], lw=1, label=f"{100 * alpha:g}% critical value")
     ax.axvline(centre, ymax=0.85, color=GREY, lw=0.8, ls=":", label="Estimate")
     ax.set(xlabel=f"Coefficient on {plain(term)}", ylabel="Stock-Wright statistic", ylim=(0, None))
-    ax.locator_params(axis="x", nbins=6)
     legend(ax)
     return ax
 

@@ -1,0 +1,31 @@
+"""The small simulated panel that the tests of the table layer share, so that they also share compiled programs."""
+
+import numpy as np
+import pandas as pd
+
+FORMULA = "y ~ me(x) + a + b"
+INSTRUMENTS = "u + v"
+
+
+def make_panel(rows=440, seed=0):
+    """Slope 1 on a skewed ``true``, seen as ``x`` with an error of variance 0.49. From 385 to 448 rows pad alike."""
+    rng = np.random.default_rng(seed)
+    a, b, u, v = rng.normal(size=(4, rows))
+    firm, year = rng.integers(0, 40, rows), rng.integers(1990, 2011, rows)
+    true = 0.5 * a + 0.6 * (u + v) + np.exp(0.4 * a + 0.2 * b) * (rng.exponential(1.5, rows) - 1.5)
+    return pd.DataFrame(
+        {
+            "y": 2 + true + a - 0.5 * b + 0.5 * rng.normal(size=rows),
+            "x": true + 0.7 * rng.normal(size=rows),
+            "again": true + 0.7 * rng.normal(size=rows),
+            "true": true,
+            "a": a,
+            "b": b,
+            "u": u,
+            "v": v,
+            "firm": firm,
+            "year": year,
+            "kind": rng.choice(["p", "q", "r"], rows),
+            "w": rng.uniform(0.5, 2, rows),
+        }
+    )
