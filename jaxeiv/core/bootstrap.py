@@ -20,6 +20,7 @@ def resample(table: Table, key: PRNGKeyArray) -> Table:
     """The table with new counts. Padding it with absent rows or clusters does not change the others' counts."""
     counts = jnp.ones(table.length) if table.counts is None else table.counts.astype(float)
     if table.cluster is None:
+        key = jax.random.fold_in(key, jax.lax.axis_index(table.layout.axes)) if table.layout.axes else key
         return replace(table, counts=jax.random.poisson(key, counts).astype(float))
     sizes, codes = table.census()[0].sizes, table.cluster.reshape(table.length, -1)
     copies = [_draw_clusters(jax.random.fold_in(key, way), sizes[way] > 0) for way in range(table.ways)]

@@ -71,8 +71,8 @@ def make_table(rows: PyTree, weights: Any, counts: Any, cluster: Any, numeric: b
         given[name] = None if value is None else as_array(name, value)
         if value is not None:
             require_rows(name, given[name], n, (1, 2) if name == "cluster" else (1,))
-    arrays, layout = layout_of((rows, given["weights"], given["counts"], given["cluster"]))
-    return Table(*arrays, slots=_slots(given["cluster"], n), layout=layout, numeric=numeric)
+    arrays = (rows, given["weights"], given["counts"], given["cluster"])
+    return Table(*arrays, slots=_slots(given["cluster"], n), layout=layout_of(arrays), numeric=numeric)
 
 
 def _slots(cluster: Any, n: int) -> tuple[int, ...]:

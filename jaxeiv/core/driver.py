@@ -46,7 +46,9 @@ class Inputs(eqx.Module):
         table, estimator = self.table, self.estimator
         if getattr(table.rows, "extra", None) is not None and table.numeric:
             estimator = estimator.with_row_data(table.rows.extra[:0])  # the rows bring it along
-        rest = replace(self, estimator=estimator, table=replace(table, rows=None, weights=None, counts=None, cluster=None))
+        rest = replace(
+            self, estimator=estimator, table=replace(table, rows=None, weights=None, counts=None, cluster=None)
+        )
 
         def local(by_row: dict[str, PyTree], shared: tuple) -> tuple[PyTree, PyTree]:
             return fn(replace(shared[0], table=replace(shared[0].table, **by_row)), *shared[1:])

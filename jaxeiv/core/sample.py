@@ -224,7 +224,7 @@ class Sample:
                 return ravel_pytree(fn(*eqx.combine(arrays, rest))[0])[0]
 
         zeros = jax.tree.map(jnp.zeros_like, [entry.value for entry in entries])
-        slopes, jacobian = jax.jacrev(replay, argnums=(0, 1))(zeros, arrays)
+        slopes, jacobian = self._table.layout.mean(jax.jacrev(replay, argnums=(0, 1))(zeros, arrays))
         parts = [entry.influence(slope) for entry, slope in zip(entries, slopes, strict=True)]
         width = ravel_pytree(value)[0].size
 

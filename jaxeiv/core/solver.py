@@ -126,8 +126,11 @@ def search(
     max_steps = (200 if default else 10_000) if max_steps is None else max_steps
 
     def loss(params: PyTree) -> Array:
-        value = loss_scale * jnp.sum(residual(ravel_pytree(params)[0]) ** 2) / 2
-        return jnp.where(jnp.isfinite(value), value, jnp.inf)
+        """For line searches. Its slope comes from forward mode, as reverse mode would see one device's rows alone."""
+        theta = ravel_pytree(params)[0]
+        point, _ = evaluate(residual, lax.stop_gradient(theta))
+        slope = jnp.where(jnp.isfinite(point.gap), point.residual @ point.jacobian, 0.0)
+        return loss_scale * (point.value + slope @ (theta - point.theta))
 
     def step(carry: tuple) -> tuple:
         theta, state, best, steps, idle = carry
@@ -157,6 +160,6 @@ def search(
 
 
 def detached(thunk: Callable[[], PyTree]) -> PyTree:
-    """``thunk()`` with no derivative with respect to anything that it closes over, so loops in it are never unrolled."""
+    """``thunk()`` with no derivative with respect to anything that it closes over, so its loops are not unrolled."""
     arrays, rest = eqx.partition(eqx.filter_closure_convert(thunk), eqx.is_inexact_array)
     return eqx.combine(lax.stop_gradient(arrays), rest)()

@@ -66,6 +66,26 @@ class Failure(IntEnum):
         32,
         "too few instruments remain once those that repeat the controls or each other are set aside",
     )
+    REPLICATE_TOO_COARSE = (
+        50,
+        "each replicate must take at least {0:.0f} distinct values and not repeat another; lower the degree",
+    )
+    REPLICATE_IS_COPY = 51, "column {0:.0f} (from 0) of x is its own replicate; give a second, separate measurement"
+    INSTRUMENTS_TOO_COARSE = (
+        52,
+        (
+            "the fitted regressors must take at least {0:.0f} distinct values, and their powers must not repeat the "
+            "controls; lower the degree, or add instruments"
+        ),
+    )
+    DRIVERS_COLLINEAR = 53, "driver {0:.0f} (from 0) is constant or repeats others; leave it out"
+    COMPLEX_SLOPES = (
+        54,
+        (
+            "no real slopes satisfy the moments: the errors' variances may not move with the drivers in two different "
+            "ways, or their covariance may move too; try other drivers"
+        ),
+    )
     CURVE_NOT_FINITE = (
         60,
         (

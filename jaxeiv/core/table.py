@@ -9,11 +9,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.sharding import PartitionSpec
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxeiv.core.devices import Layout
 from jaxeiv.core.status import Failure, Status
+
+_LARGEST_GRID = 2**22  # of two-way cells; beyond it, even sharded codes are sorted, which gathers them
 
 
 class Block(NamedTuple):
@@ -27,7 +28,10 @@ class Block(NamedTuple):
 
 
 class Table(eqx.Module):
-    """Arrays with rows first, and how to go through them. `census` fills in the fields from ``total`` on."""
+    """Arrays with rows first, and how to go through them. `census` fills in the fields from ``total`` on.
+
+    Inside a program the arrays hold one device's rows, and everything else is the same on every device.
+    """
 
     rows: PyTree
     weights: Array | None
@@ -64,43 +68,31 @@ class Table(eqx.Module):
         """How many independent pieces the data hold."""
         return self.clusters[: self.ways].min() if self.slots else self.nobs
 
-    def fold(self, step: Callable[[Any, Block], Any], init: PyTree, stack: bool = False) -> PyTree:
-        """Carry ``init`` through every block, then sum the devices' results, or ``stack`` them on a new first axis."""
-        mesh, axes = self.layout.mesh, self.layout.axes
-        arrays = (self.rows, self.weights, self.counts, self.cluster, self.cells)
-        length = self.length // self.layout.shards
-        blocks = math.ceil(length / self.layout.block)
-        size = math.ceil(length / blocks)
-
-        def local(arrays: tuple) -> PyTree:
-            carry = init if mesh is None else jax.tree.map(lambda a: lax.pcast(a, axes, to="varying"), init)
-            if blocks == 1:
-                carry = step(carry, self._block(arrays, jnp.ones(size), 0))
-            else:
-
-                def body(carry: PyTree, first: Array) -> tuple[PyTree, None]:
-                    start = jnp.minimum(first, length - size)  # the last block overlaps, so nothing is padded
-                    sliced = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, size), arrays)
-                    return step(carry, self._block(sliced, 1.0 * (start + jnp.arange(size) >= first), start)), None
-
-                # Reverse mode then recomputes each block instead of keeping something for every row.
-                carry, _ = lax.scan(
-                    jax.checkpoint(body, prevent_cse=False), carry, size * jnp.arange(0, blocks, self.stride)
-                )
-            if stack:
-                return jax.tree.map(lambda a: a[None], carry)
-            return carry if mesh is None else lax.psum(carry, axes)
-
-        if mesh is None:
-            return local(arrays)
-        by_row = PartitionSpec(axes)
-        return jax.shard_map(local, mesh=mesh, in_specs=by_row, out_specs=by_row if stack else PartitionSpec())(arrays)
+    def fold(self, step: Callable[[Any, Block], Any], init: PyTree) -> PyTree:
+        """Add every block to ``init``, which holds zeros, and sum over the devices."""
+        return self.layout.sum(self._fold_here(step, init))
 
     def collect(self, fn: Callable[[Block], Float[Array, "b k"]], width: int) -> Float[Array, "n k"]:
-        """``fn`` for every row."""
-        empty = jnp.zeros((self.length // self.layout.shards, width))
-        filled = self.fold(lambda out, b: lax.dynamic_update_slice_in_dim(out, fn(b), b.start, 0), empty, stack=True)
-        return filled.reshape(self.length, width)
+        """``fn`` for every row on this device."""
+        empty = jnp.zeros((self.length, width))
+        return self._fold_here(
+            lambda out, block: lax.dynamic_update_slice_in_dim(out, fn(block), block.start, 0), empty
+        )
+
+    def _fold_here(self, step: Callable[[Any, Block], Any], init: PyTree) -> PyTree:
+        arrays = (self.rows, self.weights, self.counts, self.cluster, self.cells)
+        blocks = math.ceil(self.length / self.layout.block)
+        size = math.ceil(self.length / blocks)
+        if blocks == 1:
+            return step(init, self._block(arrays, jnp.ones(size), 0))
+
+        def body(carry: PyTree, first: Array) -> tuple[PyTree, None]:
+            start = jnp.minimum(first, self.length - size)  # the last block overlaps, so nothing is padded
+            sliced = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, size), arrays)
+            return step(carry, self._block(sliced, 1.0 * (start + jnp.arange(size) >= first), start)), None
+
+        # Reverse mode then recomputes each block instead of keeping something for every row.
+        return lax.scan(jax.checkpoint(body, prevent_cse=False), init, size * jnp.arange(0, blocks, self.stride))[0]
 
     def shape_of(self, fn: Callable[[Block], PyTree]) -> PyTree:
         """What ``fn`` returns for a block of one row, as shapes."""
@@ -154,11 +146,11 @@ class Table(eqx.Module):
 
         sizes = tuple(jnp.zeros(slots) for slots in table.slots)
         init = (jnp.zeros(4), sizes, row if self.numeric else None, row if masked else None)
-        *added, donors = table.fold(step, init, stack=True)
-        donor = jax.tree.map(lambda d: lax.stop_gradient(d[jnp.argmax(added[0][:, 1] > 0)]), donors)
-        (total, nobs, bad_weights, bad_codes), sizes, sums = jax.tree.map(lambda a: a.sum(0), added)
+        *here, donor = table._fold_here(step, init)
+        (total, nobs, bad_weights, bad_codes), sizes, sums = self.layout.sum(here)
+        donor = self.layout.any_of(donor, here[0][1] > 0)
         centre = jax.tree.map(lambda s: s / total, sums)
-        table = replace(table, total=total, nobs=nobs, sizes=sizes, centre=centre, donor=donor)
+        table = replace(table, total=total, nobs=nobs, sizes=sizes, centre=centre, donor=lax.stop_gradient(donor))
         finite = jnp.isfinite(sum(s.sum() for s in jax.tree.leaves(sums)))
         return table, (
             Status.require(bad_weights == 0, Failure.BAD_WEIGHTS, bad_weights)
@@ -171,7 +163,8 @@ class Table(eqx.Module):
         if len(self.slots) != 2 or self.cluster is None:
             return self
         grid = self.slots[0] * self.slots[1]
-        if grid <= max(self.length, self.layout.block):
+        if grid <= max(self.length, self.layout.block) or (self.layout.shards > 1 and grid <= _LARGEST_GRID):
             return replace(self, slots=(*self.slots, grid))
         pairs = self.cluster[:, 0].astype(int) * self.slots[1] + self.cluster[:, 1].astype(int)
-        return replace(self, slots=(*self.slots, self.length), cells=jnp.searchsorted(jnp.sort(pairs), pairs))
+        every = lax.all_gather(pairs, self.layout.axes, tiled=True) if self.layout.axes else pairs
+        return replace(self, slots=(*self.slots, len(every)), cells=jnp.searchsorted(jnp.sort(every), pairs))
