@@ -182,7 +182,10 @@ class _Moments(Estimator):
             terms = problem.terms(at)
             covariance = sample.covariance(lambda row: terms(row).ravel())
         if self.nodes is None:
-            return distance_test(optimum.conditions, optimum.jacobian, covariance, sample.units)
+            test = distance_test(optimum.conditions, optimum.jacobian, covariance, sample.units)
+            if optimal and self.weighting == "cue":  # its minimum is not where the fixed-weight criterion has one
+                return Test.chi_square(jnp.sum((optimum.root @ optimum.conditions) ** 2), test.df, test.null)
+            return test
         return criterion_test(optimum.conditions, optimum.jacobian, optimum.root, covariance)
 
     def _check_sizes(self, shape: tuple[int, ...], k: int) -> None:
