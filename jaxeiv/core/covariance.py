@@ -227,8 +227,12 @@ def as_covariance(cov: Covariance | str) -> Covariance:
 
 
 def repaired(matrix: Float[Array, "k k"], bound: Float[Array, "k k"]) -> tuple[Float[Array, "k k"], Array]:
-    """``matrix`` with negative eigenvalues set to 0, on a scale that is free of units, and whether it had any."""
+    """``matrix`` with the variance of ``bound`` along its negative eigenvectors, and whether it had any.
+
+    The usual repair puts 0 there, which claims that a combination of the estimates is known exactly.
+    """
     scale = jnp.outer(*[scale_of(bound)] * 2)
     values, vectors = jnp.linalg.eigh(matrix / scale)
     negative = values[0] < -1e-12
-    return jnp.where(negative, (vectors * jnp.maximum(values, 0)) @ vectors.T * scale, matrix), negative
+    values = jnp.where(values < 0, jnp.sum(vectors * (bound / scale @ vectors), axis=0), values)
+    return jnp.where(negative, (vectors * values) @ vectors.T * scale, matrix), negative

@@ -62,7 +62,7 @@ class Estimate(eqx.Module):
         concerns: Reasons for doubt by name; `warnings` lists the raised ones.
         details: Arrays without standard errors, such as an estimated density.
         draws: Bootstrap draws of the flattened ``params``, NaN where a draw failed.
-        repaired: Whether a two-way cluster covariance had negative eigenvalues set to zero.
+        repaired: Whether a two-way cluster covariance had negative eigenvalues, which one-way variances replaced.
     """
 
     params: PyTree
