@@ -9,6 +9,7 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.special import gammaincc
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
+from jaxeiv.core.errors import InputError
 from jaxeiv.core.status import Status
 from jaxeiv.core.student import t_quantile
 
@@ -105,6 +106,8 @@ class Estimate(eqx.Module):
 
     def conf_int(self, alpha: float = 0.05) -> Float[Array, "k 2"]:
         """Intervals for the flattened parameters: percentiles after a bootstrap, else t intervals on ``df``."""
+        if isinstance(alpha, int | float) and not 0 < alpha < 1:
+            raise InputError(f"alpha must lie between 0 and 1, such as 0.05 for 95% intervals, not {alpha}")
         if self.draws is not None:
             return jnp.nanquantile(self.draws, jnp.array([alpha / 2, 1 - alpha / 2]), axis=0).T
         centre = ravel_pytree(self.params)[0]
