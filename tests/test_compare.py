@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 import jaxeiv as eiv
+from jaxeiv.report import markup
 
 ODD = "=R&D_<b>%|$x^2~{#}\\β"
 
@@ -144,6 +145,14 @@ def test_latex_compiles(odd, ols, iv, tmp_path):
     command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "paper.tex"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, errors="replace")
     assert done.returncode == 0 and "Overfull" not in done.stdout, done.stdout
+
+
+def test_extras_are_typeset_but_terms_of_the_same_name_are_not():
+    rows = [markup.Row(label, ["1.0"], "extra") for label in ("tau2[a_b]", "error_variance[a_b]")]
+    panels = [markup.Panel("", markup.Row("", ["fit"]), [[*rows, markup.Row("rho2", ["1.0"])]])]
+    labels = [line.partition(" &")[0] for line in markup.latex(panels, []).splitlines() if "1.0" in line]
+    assert labels == [r"$\tau^2$ (a\_b)", r"Error variance (a\_b)", "rho2"]
+    assert "&tau;<sup>2</sup> (a_b)" in markup.hypertext(panels, [])
 
 
 def test_bad_arguments(ols):

@@ -4,13 +4,12 @@ import html
 import re
 import textwrap
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 _NUMBER = re.compile(
     r"(?P<open>[(<]?)(?P<sign>-?)(?P<digits>\d[\d,.]*)(?:e(?P<power>[-+]\d+))?(?P<close>\)?)(?P<stars>\**)"
 )
-_SYMBOL = re.compile(r"(rho|tau)2(?:\[(.*)\])?")
 _LATEX = {
     **{character: "\\" + character for character in "&%$#_{}"},
     **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", '"': "''", "`": r"\`{}"},
@@ -94,15 +93,16 @@ def latex(panels: Sequence[Panel], notes: Sequence[str]) -> str:
 
     def line(row: Row, write: Any = cell) -> str:
         label = r"\quad " * (row.kind == "detail") + escape(row.label)
-        if row.kind == "extra" and (symbol := _SYMBOL.fullmatch(row.label)):
-            label = rf"$\{symbol[1]}^2$" + (f" ({escape(symbol[2])})" if symbol[2] else "")
+        if row.kind == "extra":
+            label = _typeset(row.label, escape, r"$\{}^2$")
         return " & ".join([label, *map(write, row.cells)]) + r" \\"
 
     lines = []
     for title, head, sections in panels:
         count = len(head.cells)
+        columns = "c" * count + r"@{\hspace{1.5em}}"  # room for the last column's stars
         lines += [
-            rf"\noindent\begin{{tabular*}}{{\linewidth}}{{l@{{\extracolsep{{\fill}}}}{'c' * count}}}",
+            rf"\noindent\begin{{tabular*}}{{\linewidth}}{{l@{{\extracolsep{{\fill}}}}{columns}}}",
             r"\toprule",
         ]
         if title:
@@ -112,16 +112,14 @@ def latex(panels: Sequence[Panel], notes: Sequence[str]) -> str:
             lines += [r"\midrule", *map(line, section)]
         lines += [r"\bottomrule", r"\end{tabular*}\par\smallskip"]
     remarks = "\n".join(map(escape, notes))
-    return "\n".join([*lines, r"\noindent\parbox{\linewidth}{\footnotesize", remarks + "}\n"])
+    return "\n".join([*lines, r"\noindent\parbox{\linewidth}{\footnotesize", remarks + "}\\par\n"])
 
 
 def hypertext(panels: Sequence[Panel], notes: Sequence[str]) -> str:
     """HTML tables with their few styles inline, so that they look the same in any notebook."""
 
     def line(row: Row, tag: str, first: bool) -> str:
-        label = html.escape(row.label)
-        if row.kind == "extra" and (symbol := _SYMBOL.fullmatch(label)):
-            label = f"&{symbol[1]};<sup>2</sup>" + (f" ({symbol[2]})" if symbol[2] else "")
+        label = _typeset(row.label, html.escape, "&{};<sup>2</sup>") if row.kind == "extra" else html.escape(row.label)
         indent = ";padding-left:1.5em" * (row.kind == "detail")
         cells = "".join(f'<{tag} style="text-align:center;padding:0 1em">{html.escape(c)}</{tag}>' for c in row.cells)
         rule = ' style="border-top:1px solid"' * first
@@ -136,6 +134,14 @@ def hypertext(panels: Sequence[Panel], notes: Sequence[str]) -> str:
             lines += ["<tbody>", *(line(row, "td", at == 0) for at, row in enumerate(section)), "</tbody>"]
         lines.append("</table>")
     return "\n".join([*lines, f"<p><small>{'<br/>'.join(map(html.escape, notes))}</small></p>", "</div>\n"])
+
+
+def _typeset(label: str, escape: Callable[[str], str], square: str) -> str:
+    """An extra such as ``tau2[q]`` or ``error_variance[q]`` as a paper would print it."""
+    name, _, term = label.partition("[")
+    words = escape(name[:1].upper() + name[1:].replace("_", " "))
+    words = square.format(name[:-1]) if name in ("rho2", "tau2") else words
+    return f"{words} ({escape(term.removesuffix(']'))})" if term else words
 
 
 def _one_line(words: str) -> str:
