@@ -1,7 +1,5 @@
 """Kernel regression on a regular grid, at a cost linear in the number of rows."""
 
-import itertools
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
@@ -19,14 +17,19 @@ def linear_bins(position: Float[Array, "p"], size: int) -> tuple[Int[Array, "cor
     Returns:
         The corners' indices in the flattened grid, and their shares.
     """
-    (p,) = position.shape
-    corners = np.array(list(itertools.product((0, 1), repeat=p)), dtype=np.int32)
-    inside = jnp.all((position >= 0) & (position <= size - 1))
-    position = jnp.where(inside, position, 0.0)
-    cell = jnp.minimum(position.astype(jnp.int32), size - 2)
-    shares = jnp.where(corners, position - cell, 1 - (position - cell)).prod(axis=1)
-    strides = size ** np.arange(p - 1, -1, -1, dtype=np.int32)
-    return ((cell + corners) * strides).sum(axis=1, dtype=jnp.int32), shares * inside
+    index, shares = zip(*corners(position, size), strict=True)
+    return jnp.stack(index), jnp.stack(shares)
+
+
+def corners(position: Float[Array, "p"], size: int) -> list[tuple[Int[Array, ""], Float[Array, ""]]]:
+    """`linear_bins` as a list of (index, share)."""
+    found = [(jnp.int32(0), jnp.ones(()))]
+    for place in position:
+        inside = (place >= 0) & (place <= size - 1)
+        cell = jnp.minimum(jnp.where(inside, place, 0).astype(jnp.int32), size - 2)
+        sides = [(cell, inside * (cell + 1 - place)), (cell + 1, inside * (place - cell))]
+        found = [(index * size + side, share * part) for index, share in found for side, part in sides]
+    return found
 
 
 def along_axes(matrices: Float[Array, "p new old"] | list[Array], values: Array) -> Array:
