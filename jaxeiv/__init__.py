@@ -37,9 +37,10 @@ _HOMES = {
     "tables.files": ("read",),
     "tables.fitting": ("fit", "fit_by"),
     "tables.fit_result": ("Fit",),
+    "tables.across_fits": ("difference_test", "pool"),
     "report.comparison": ("compare",),
 }
-_MODULES = {"moments": "moments", "simulate": "simulate", "plots": "report.plots"}
+_MODULES = {"inference": "inference", "moments": "moments", "simulate": "simulate", "plots": "report.plots"}
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 __all__ = [*_HOME_OF, *_MODULES]  # pyright: ignore[reportUnsupportedDunderAll]
 

@@ -15,10 +15,11 @@ from jaxeiv.core.estimator import Estimator
 from jaxeiv.core.result import Estimate
 from jaxeiv.tables import prediction, summary
 from jaxeiv.tables.design import Design
+from jaxeiv.tables.fit_inference import Inference
 from jaxeiv.tables.packing import Recoding, flatten
 
 
-class Fit:
+class Fit(Inference):
     """Estimates with labels, as `jaxeiv.fit` returns them. Printing one shows its summary.
 
     Attributes:
