@@ -17,13 +17,34 @@ from jaxeiv.core.result import Estimate
 from jaxeiv.core.table import Block, Table
 
 Influence = Callable[[Block], Float[Array, "b k"]]
+Leverage = Callable[[Block], Float[Array, "b"]]
+
+_MOST_LEVERAGE = 0.9
+
+
+def _tails(influence: Float[Array, "b k"], leverage: Float[Array, "b"], count: Array) -> Float[Array, "2 k"]:
+    """Sums of the influences' fourth powers, and of the squared changes on leaving a row or cluster out."""
+    squares, kept = influence * influence, 1 - jnp.clip(leverage, 0.0, _MOST_LEVERAGE)
+    return jnp.stack([count @ (squares * squares), (count / kept**2) @ squares])
 
 
 class Sandwich(NamedTuple):
     """Sums of outer products of influences: over rows, or over the clusters of each dimension of `Block.cluster`."""
 
     parts: Float[Array, "dimensions k k"]
-    fourth: Float[Array, "k"]  # sums of fourth powers, for the first part
+    tails: Float[Array, "2 k"] | None = None  # see `_tails`
+
+    def effective_df(self) -> Float[Array, "k"]:
+        """Degrees of freedom for t intervals when a few rows carry most of a variance.
+
+        The first term is Satterthwaite's, for a sum of squares that are each as uncertain as they are large. The second
+        widens a 95% interval about as much as the jackknife would: a row of high leverage hides its own error.
+        """
+        if self.tails is None:
+            return jnp.full(self.parts.shape[-1], jnp.inf)
+        second, (fourth, deleted) = jnp.diag(self.parts[0]), self.tails
+        inverse = fourth / (2 * second**2) + 0.4 * jnp.log(jnp.maximum(deleted / second, 1.0))
+        return lax.stop_gradient(jnp.where(inverse > 0, jnp.maximum(1 / inverse, 1.0), jnp.inf))
 
     def combined(self, factors: Array | float = 1.0) -> tuple[Float[Array, "k k"], Float[Array, "k k"]]:
         """The covariance (Cameron, Gelbach and Miller 2011), and a bound on it that has no negative eigenvalue."""
@@ -50,23 +71,28 @@ class Covariance(eqx.Module):
         """Whether the sandwich is the matrix that efficient weights invert."""
         return table.ways < 2
 
-    def sandwich(self, table: Table, influence: Influence) -> Sandwich:
-        """Sum the outer products of ``influence``."""
+    def sandwich(self, table: Table, influence: Influence, leverage: Leverage | None = None) -> Sandwich:
+        """Sum the outer products of ``influence``, and, if there is a ``leverage``, the tails too."""
         k = table.shape_of(influence).shape[1]
+        tails = None if leverage is None else jnp.zeros((2, k))
 
         def by_row(sums: tuple, block: Block) -> tuple:
             values = influence(block)
-            return sums[0] + (block.count[:, None] * values).T @ values, sums[1] + block.count @ values**4
+            matrix = sums[0] + (block.count[:, None] * values).T @ values
+            return matrix, leverage and sums[1] + _tails(values, leverage(block), block.count)
 
-        def by_cluster(totals: list, block: Block) -> list:
+        def by_cluster(sums: tuple, block: Block) -> tuple:
             values = block.count[:, None] * influence(block)
-            return [total.at[code].add(values) for total, code in zip(totals, block.cluster, strict=True)]
+            totals = [total.at[code].add(values) for total, code in zip(sums[0], block.cluster, strict=True)]
+            return totals, leverage and sums[1].at[block.cluster[0]].add(block.count * leverage(block))
 
         if not table.slots:
-            matrix, fourth = table.fold(by_row, (jnp.zeros((k, k)), jnp.zeros(k)))
-            return Sandwich(matrix[None], fourth)
-        totals = table.fold(by_cluster, [jnp.zeros((slots, k)) for slots in table.slots])
-        return Sandwich(jnp.stack([total.T @ total for total in totals]), jnp.sum(totals[0] ** 4, axis=0))
+            matrix, tails = table.fold(by_row, (jnp.zeros((k, k)), tails))
+            return Sandwich(matrix[None], tails)
+        empty = [jnp.zeros((slots, k)) for slots in table.slots], leverage and jnp.zeros(table.slots[0])
+        totals, leverages = table.fold(by_cluster, empty)
+        tails = leverage and _tails(totals[0], leverages, jnp.ones_like(leverages))
+        return Sandwich(jnp.stack([total.T @ total for total in totals]), tails)
 
     def correction(self, table: Table, k: int, absorbed: Array) -> tuple[Array | float, Array | float]:
         """The factor for each part of the sandwich, and the degrees of freedom, with ``k`` parameters."""
@@ -156,13 +182,13 @@ class HAC(Covariance):
     def equals_spread(self, table: Table) -> bool:
         return False
 
-    def sandwich(self, table: Table, influence: Influence) -> Sandwich:
+    def sandwich(self, table: Table, influence: Influence, leverage: Leverage | None = None) -> Sandwich:
         k = table.shape_of(influence).shape[1]
         most = min(int(_automatic_lags(table.length)) if self.lags is None else self.lags, table.length)
         lags = _automatic_lags(lax.stop_gradient(table.nobs)) if self.lags is None else self.lags
 
         def step(carry: tuple, block: Block) -> tuple:
-            half, fourth, recent = carry
+            half, recent = carry
             present, size = block.count != 0, len(block.count)
             place = jnp.where(present, jnp.cumsum(present) - 1, size)
             values = jnp.zeros((size, k)).at[place].add(influence(block), mode="drop")
@@ -172,10 +198,10 @@ class HAC(Covariance):
                 return total + jnp.maximum(1 - lag / (lags + 1), 0) * lax.dynamic_slice_in_dim(series, most - lag, size)
 
             half += values.T @ lax.fori_loop(1, most + 1, add_lag, values / 2)
-            return half, fourth + jnp.sum(values**4, axis=0), lax.dynamic_slice_in_dim(series, present.sum(), most)
+            return half, lax.dynamic_slice_in_dim(series, present.sum(), most)
 
-        half, fourth, _ = table.fold(step, (jnp.zeros((k, k)), jnp.zeros(k), jnp.zeros((most, k))))
-        return Sandwich((half + half.T)[None], fourth)
+        half, _ = table.fold(step, (jnp.zeros((k, k)), jnp.zeros((most, k))))
+        return Sandwich((half + half.T)[None])
 
     def check(self, table: Table) -> None:
         if table.slots:

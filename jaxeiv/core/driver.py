@@ -14,12 +14,12 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxeiv.core import bootstrap
 from jaxeiv.core.compiling import compiled
-from jaxeiv.core.covariance import HAC, Bootstrap, Covariance, Robust, Sandwich, Textbook, repaired
+from jaxeiv.core.covariance import HAC, Bootstrap, Covariance, Influence, Robust, Textbook, repaired
 from jaxeiv.core.estimator import Estimator, Solution
 from jaxeiv.core.result import Concern, Estimate, Quantity, Test
 from jaxeiv.core.sample import Sample
 from jaxeiv.core.status import Failure, Status
-from jaxeiv.core.table import Table
+from jaxeiv.core.table import Block, Table
 
 
 class Inputs(eqx.Module):
@@ -116,9 +116,7 @@ def _estimate_here(inputs: Inputs, draws: Array | None, keep_influence: bool) ->
     enough = Status.require(table.nobs > k + inputs.absorbed, Failure.TOO_FEW_ROWS, table.nobs, k + inputs.absorbed)
     status &= enough & solution.status
     if draws is None:
-        cov, variances, df, was_repaired = _from_influences(
-            inputs, table, solution, inputs.cov.sandwich(table, influence), k
-        )
+        cov, variances, df, was_repaired = _from_influences(inputs, table, solution, influence, k)
     else:
         cov, failed = _from_draws(draws)
         cov, variances, df, was_repaired = cov[:k, :k], jnp.diag(cov), jnp.full(k, jnp.inf), jnp.array(False)
@@ -150,8 +148,16 @@ def _estimate_here(inputs: Inputs, draws: Array | None, keep_influence: bool) ->
     )
 
 
-def _from_influences(inputs: Inputs, table: Table, solution: Solution, sandwich: Sandwich, k: int) -> tuple[Array, ...]:
+def _from_influences(
+    inputs: Inputs, table: Table, solution: Solution, influence: Influence, k: int
+) -> tuple[Array, ...]:
     """The parameters' covariance, the variances of parameters and extras, degrees of freedom, and `repaired`."""
+
+    def leverage(block: Block) -> Array:
+        return block.share * (0.0 if solution.leverage is None else jax.vmap(solution.leverage)(block.rows))
+
+    heavy_tailed = inputs.estimator.heavy_tailed and not inputs.cov.first_order
+    sandwich = inputs.cov.sandwich(table, influence, leverage if heavy_tailed else None)
     factors, df = inputs.cov.correction(table, k, inputs.absorbed)
     joint, bound = sandwich.combined(factors)
     cov, was_repaired = joint[:k, :k], jnp.array(False)
@@ -160,16 +166,9 @@ def _from_influences(inputs: Inputs, table: Table, solution: Solution, sandwich:
     elif isinstance(inputs.cov, Textbook) and solution.textbook is not None:
         formula = solution.textbook(inputs.cov.iid)
         cov = cov if formula is None else formula * factors
-    df = jnp.broadcast_to(df, (k,))
-    if inputs.estimator.heavy_tailed and not inputs.cov.first_order:
-        df = jnp.minimum(df, _kurtosis_df(jnp.diag(sandwich.parts[0])[:k], sandwich.fourth[:k]))
+    df = jnp.minimum(df, sandwich.effective_df()[:k])
     others = jnp.where(jnp.diag(joint) > 0, jnp.diag(joint), jnp.diag(bound))[k:]
     return cov, jnp.concatenate([jnp.diag(cov), others]), df, was_repaired
-
-
-def _kurtosis_df(second: Array, fourth: Array) -> Array:
-    """Satterthwaite's degrees of freedom for a sum of squared influences, each as uncertain as it is large."""
-    return lax.stop_gradient(jnp.where(fourth > 0, jnp.maximum(2 * second**2 / fourth, 1.0), jnp.inf))
 
 
 def _from_draws(draws: Array) -> tuple[Array, Array]:

@@ -50,6 +50,8 @@ class Solution:
         textbook: Computes the covariance of ``params`` for `Textbook`, given its ``iid`` option. Where it is absent
             or returns None, the first-order sandwich is used.
         details: Arrays to pass on without standard errors.
+        leverage: For a ``heavy_tailed`` estimator, a row's leverage times n: the trace of its part in the estimating
+            equations' Jacobian, times the inverse of the whole.
     """
 
     params: PyTree
@@ -58,6 +60,7 @@ class Solution:
     diagnose: Callable[[], dict[str, Test | Concern]] = dict
     textbook: Callable[[bool], Float[Array, "k k"] | None] | None = None
     details: dict[str, Any] = field(default_factory=dict)
+    leverage: Callable[[Any], Array] | None = None
 
 
 class Estimator(eqx.Module):
@@ -71,7 +74,7 @@ class Estimator(eqx.Module):
         linear: Whether the model is linear in ``x`` and the controls, so that fixed effects may be absorbed.
         has_iid: Whether `Solution.textbook` has a formula for homoskedastic errors.
         heavy_tailed: Whether influences are products of so many variables that a few rows can dominate a standard
-            error. Intervals then take their degrees of freedom from the influences' kurtosis.
+            error. Intervals then take their degrees of freedom from the influences' kurtosis and the rows' leverage.
     """
 
     needs: ClassVar[tuple[str, ...]] = ()

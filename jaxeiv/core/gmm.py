@@ -98,6 +98,25 @@ class Optimum(NamedTuple):
     bread: Float[Array, "k k"]
     means: PyTree
 
+    @property
+    def sensitivity(self) -> Float[Array, "k ... m"]:
+        """(G'WG)⁻¹G'W: to first order the estimate moves by minus this times a change in the conditions."""
+        columns = self.jacobian.reshape(*self.root.shape[:-1], -1) @ self.bread
+        return jnp.moveaxis(self.root.mT @ self.root @ columns, -1, 0)
+
+
+def leverage(problem: Problem, optimum: Optimum) -> Callable[[Any], Array]:
+    """`Solution.leverage` for a problem whose parameters enter through its ``moments``."""
+    (theta, unravel), moments = ravel_pytree(optimum.params), problem.moments
+    assert moments is not None
+    _, pull = jax.vjp(lambda means: problem.of_means(optimum.params, means), optimum.means)
+    (pulled,) = jax.vmap(pull)(optimum.sensitivity)
+
+    def own_part(row: Any, direction: Array, coefficients: PyTree) -> Array:
+        return jax.jvp(lambda at: terms.inner(moments(unravel(at), row), coefficients), (theta,), (direction,))[1]
+
+    return lambda row: jax.vmap(own_part, (None, 0, 0))(row, jnp.eye(len(theta)), pulled).sum()
+
 
 def converged(found: Search, noise: Array | float = 1.0) -> Status:
     """Whether a search ended within a thousandth of a standard error of a minimum."""

@@ -81,7 +81,9 @@ class Cumulant(Estimator):
             return found
 
         status &= enough_units(sample, m) & optimum.status if m > p else optimum.status
-        return Solution(all_coefficients(partialled, slopes), extras, status, diagnose)
+        return Solution(
+            all_coefficients(partialled, slopes), extras, status, diagnose, leverage=system.leverage(optimum)
+        )
 
     def slope_test(self, sample: Sample) -> Callable[[Array], Test]:
         system = CumulantSystem(sample, partial_out(sample)[0], self.order)
@@ -144,6 +146,11 @@ class CumulantSystem:
         problem = Problem(self._sample, None, lambda slopes, _: self.cross @ error_mix(slopes), linear=True)
         start = jnp.zeros(self.cross.shape[1] - 1)
         return iterate(problem, start, lambda slopes: self._weight.mapped(error_mix(slopes) @ self.loadings))
+
+    def leverage(self, optimum: Optimum) -> Callable[[Row], Array]:
+        """The equations' Jacobian is minus the first columns of ``cross``, so a row's part is its influence on them."""
+        on_features = -jnp.einsum("jm,mjf->f", optimum.sensitivity, self.loadings[:, :-1])
+        return lambda row: len(optimum.bread) + on_features @ self._features(row)
 
     def feature_covariance(self) -> Float[Array, "f f"]:
         return self._sample.covariance(self._features, self._known)

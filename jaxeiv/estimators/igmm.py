@@ -15,7 +15,7 @@ from jaxeiv.core.checks import as_array, require_search_options, require_whole
 from jaxeiv.core.diagnostics import criterion_test
 from jaxeiv.core.errors import InputError
 from jaxeiv.core.estimator import Estimator, Solution
-from jaxeiv.core.gmm import Optimum, Problem, converged, enough_rows, settle
+from jaxeiv.core.gmm import Problem, converged, enough_rows, leverage, settle
 from jaxeiv.core.linalg import inverse, whitener
 from jaxeiv.core.regression import Regression
 from jaxeiv.core.result import Concern, Test
@@ -104,17 +104,17 @@ class IGMM(Estimator):
 
     def solve(self, sample: Sample) -> Solution:
         partialled, status = partial_out(sample)
-        slopes, (optimum, diagnose, minima) = sample.stage(
-            lambda partialled: self._slopes(sample, partialled), partialled
-        )
+        slopes, found = sample.stage(lambda partialled: self._slopes(sample, partialled), partialled)
         extras = latent_shares(sample, partialled, slopes)
-        status &= enough_rows(sample, optimum.root.shape[-1]) & optimum.status
-        params = all_coefficients(partialled, slopes)
-        return Solution(params, extras, status, lambda: diagnose() | misfit(extras), details={"minima": minima})
+        return replace(
+            found,
+            params=all_coefficients(partialled, slopes),
+            extras=extras,
+            status=status & found.status,
+            diagnose=lambda: found.diagnose() | misfit(extras),
+        )
 
-    def _slopes(
-        self, sample: Sample, partialled: Regression
-    ) -> tuple[Array, tuple[Optimum, Callable[[], dict], Array]]:
+    def _slopes(self, sample: Sample, partialled: Regression) -> tuple[Array, Solution]:
         sd = jnp.sqrt(jnp.diag(partialled.covariance))
         correlation, p, units = partialled.covariance / jnp.outer(sd, sd), len(sd) - 1, sd[-1] / sd[:-1]
         least_squares = inverse(correlation[:p, :p])[0] @ correlation[:p, p]
@@ -148,7 +148,9 @@ class IGMM(Estimator):
             apart = jnp.sum(((minima - optimum.params) @ found.best.jacobian.T) ** 2, axis=1) > 4
             return findings | {"rival": Concern(jnp.any(apart & (excess < 4)), _RIVAL)}
 
-        return optimum.params * units, (optimum, diagnose, minima * units)
+        slopes, status = optimum.params * units, enough_rows(sample, root.shape[-1]) & optimum.status
+        own_part = sample.once(lambda: leverage(problem, optimum))
+        return slopes, Solution(slopes, {}, status, diagnose, details={"minima": minima * units}, leverage=own_part)
 
     def slope_test(self, sample: Sample) -> Callable[[Array], Test]:
         """The criterion with its weights and nodes set at the tested slopes, so that it stays regular far out."""

@@ -119,6 +119,7 @@ class Instrumented:
             status=self.status & first.status,
             diagnose=lambda: self._overid(first) | self._strength(first) | diagnose(first),
             textbook=lambda iid: homoskedastic_covariance(sample, partialled, slopes, first.bread) if iid else None,
+            leverage=self._leverage(first),
         )
 
     def two_step(self, diagnose: Diagnose = lambda _: {}) -> Solution:
@@ -148,7 +149,13 @@ class Instrumented:
             status=self.status & first.status & enough_units(sample, len(optimum.conditions)) & optimum.status,
             diagnose=lambda: diagnose(optimum) | self._strength(first),
             textbook=lambda _: coefficient_covariance(partialled, optimum.bread[: len(params), : len(params)]),
+            leverage=self._leverage(first),
         )
+
+    def _leverage(self, first: FirstStage) -> Callable[[Row], Array]:
+        """Leverage on the slopes in two-stage least squares: the fitted regressors against the regressors."""
+        loading = first.precision @ first.cross[:, :-1] @ first.bread
+        return lambda row: self._net(first, self.earlier, row) @ loading @ self.partialled.residual(row)[:-1]
 
     def _terms(self, first: FirstStage, mix: Float[Array, "p+1"]) -> Callable[[Row], Float[Array, "m"]]:
         """Each row's part in the conditions, for the error ``mix @ (x, y)``."""
