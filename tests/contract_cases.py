@@ -3,7 +3,9 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import numpy as np
+from curve_cases import START, bump
 
 import jaxeiv as eiv
 
@@ -28,6 +30,25 @@ def linear_units(params, units):
     return np.append(slopes, y_scale * params[-1] + y_shift - slopes[0] * x_shift - slopes[1:].sum() * z_shift)
 
 
+def bump_data(n, seed):
+    draw = eiv.simulate.bump_curve(jax.random.key(seed), n, skewed=True)
+    return {"y": draw.y, "x": draw.x, **draw.inputs}
+
+
+def curve_with_controls(x, params, controls):
+    return bump(x, params) + params["d"] * controls[0]
+
+
+def bump_data_with_controls(n, seed):
+    data, control = bump_data(n, seed), np.random.default_rng(seed).normal(size=n)
+    return data | {"y": data["y"] + 0.5 * control, "controls": control}
+
+
+def curve_case(estimator, data=bump_data, uses=("instruments",)):
+    """A curve's parameters and starting values have units that only its author knows, so x and y keep theirs."""
+    return Case(estimator, uses, data, lambda params, _: params, ("instruments",))
+
+
 class Case(NamedTuple):
     estimator: eiv.Estimator
     uses: tuple[str, ...] = ("controls",)
@@ -49,4 +70,9 @@ CASES = {
     "lewbel": Case(eiv.Lewbel()),
     "lewbel-gmm2s": Case(eiv.Lewbel("gmm2s")),
     "lewbel-gmm": Case(eiv.Lewbel("gmm"), ("controls", "instruments")),
+    "wang-hsiao": curve_case(eiv.WangHsiao(bump, START)),
+    "sieve": curve_case(eiv.Sieve(bump, START)),
+    "sieve-controls": curve_case(
+        eiv.Sieve(curve_with_controls, START | {"d": 0.0}), bump_data_with_controls, ("controls", "instruments")
+    ),
 }

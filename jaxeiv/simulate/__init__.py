@@ -3,8 +3,13 @@
 from jaxeiv.simulate.curves import bump_curve, exponential_curve, logistic_curve, logit_curve, surface_curve
 from jaxeiv.simulate.draw import Draw
 from jaxeiv.simulate.linear import ben_moshe, firm_like, laplace, lewbel, lognormal, normal, uniform
+from jaxeiv.simulate.polynomials import instrumented_polynomial, replicated_polynomial
+from jaxeiv.simulate.systems import supply_and_demand
 
 __all__ = [
+    "supply_and_demand",
+    "instrumented_polynomial",
+    "replicated_polynomial",
     "ben_moshe",
     "firm_like",
     "laplace",
