@@ -17,6 +17,7 @@ from jaxeiv.core.result import Estimate
 from jaxeiv.core.table import Block, Table
 
 Influence = Callable[[Block], Float[Array, "b k"]]
+Influences = Callable[[Block], list[Float[Array, "b k"]]]
 Leverage = Callable[[Block], Float[Array, "b"]]
 
 _MOST_LEVERAGE = 0.9
@@ -73,26 +74,41 @@ class Covariance(eqx.Module):
 
     def sandwich(self, table: Table, influence: Influence, leverage: Leverage | None = None) -> Sandwich:
         """Sum the outer products of ``influence``, and, if there is a ``leverage``, the tails too."""
-        k = table.shape_of(influence).shape[1]
-        tails = None if leverage is None else jnp.zeros((2, k))
+        return self.sandwiches(table, lambda block: [influence(block)], leverage)[0]
 
-        def by_row(sums: tuple, block: Block) -> tuple:
-            values = influence(block)
-            matrix = sums[0] + (block.count[:, None] * values).T @ values
-            return matrix, leverage and sums[1] + _tails(values, leverage(block), block.count)
+    def sandwiches(self, table: Table, influences: Influences, leverage: Leverage | None = None) -> list[Sandwich]:
+        """`sandwich` for each of several influences, from one pass over the rows."""
+        widths = [shape.shape[1] for shape in table.shape_of(influences)]
+
+        def by_row(sums: list, block: Block) -> list:
+            def add(matrix: Array, tails: Array | None, values: Array) -> tuple:
+                matrix += (block.count[:, None] * values).T @ values
+                return matrix, leverage and tails + _tails(values, leverage(block), block.count)
+
+            return [add(*old, values) for old, values in zip(sums, influences(block), strict=True)]
 
         def by_cluster(sums: tuple, block: Block) -> tuple:
-            values = block.count[:, None] * influence(block)
-            totals = [total.at[code].add(values) for total, code in zip(sums[0], block.cluster, strict=True)]
+            totals = [
+                [
+                    total.at[code].add(block.count[:, None] * values)
+                    for total, code in zip(old, block.cluster, strict=True)
+                ]
+                for old, values in zip(sums[0], influences(block), strict=True)
+            ]
             return totals, leverage and sums[1].at[block.cluster[0]].add(block.count * leverage(block))
 
         if not table.slots:
-            matrix, tails = table.fold(by_row, (jnp.zeros((k, k)), tails))
-            return Sandwich(matrix[None], tails)
-        empty = [jnp.zeros((slots, k)) for slots in table.slots], leverage and jnp.zeros(table.slots[0])
-        totals, leverages = table.fold(by_cluster, empty)
-        tails = leverage and _tails(totals[0], leverages, jnp.ones_like(leverages))
-        return Sandwich(jnp.stack([total.T @ total for total in totals]), tails)
+            sums = table.fold(by_row, [(jnp.zeros((k, k)), leverage and jnp.zeros((2, k))) for k in widths])
+            return [Sandwich(matrix[None], tails) for matrix, tails in sums]
+        empty = [[jnp.zeros((slots, k)) for slots in table.slots] for k in widths]
+        every, leverages = table.fold(by_cluster, (empty, leverage and jnp.zeros(table.slots[0])))
+        return [
+            Sandwich(
+                jnp.stack([total.T @ total for total in totals]),
+                leverage and _tails(totals[0], leverages, jnp.ones_like(leverages)),
+            )
+            for totals in every
+        ]
 
     def correction(self, table: Table, k: int, absorbed: Array) -> tuple[Array | float, Array | float]:
         """The factor for each part of the sandwich, and the degrees of freedom, with ``k`` parameters."""
@@ -182,7 +198,11 @@ class HAC(Covariance):
     def equals_spread(self, table: Table) -> bool:
         return False
 
-    def sandwich(self, table: Table, influence: Influence, leverage: Leverage | None = None) -> Sandwich:
+    def sandwiches(self, table: Table, influences: Influences, leverage: Leverage | None = None) -> list[Sandwich]:
+        count = len(table.shape_of(influences))
+        return [self._kernel_sum(table, lambda block, i=i: influences(block)[i]) for i in range(count)]
+
+    def _kernel_sum(self, table: Table, influence: Influence) -> Sandwich:
         k = table.shape_of(influence).shape[1]
         most = min(int(_automatic_lags(table.length)) if self.lags is None else self.lags, table.length)
         lags = _automatic_lags(lax.stop_gradient(table.nobs)) if self.lags is None else self.lags

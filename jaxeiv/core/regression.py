@@ -21,12 +21,24 @@ Columns = Callable[[Any], Float[Array, "_"]]
 class _Fixed:
     """What influences take as constant, out of sight of pytree functions."""
 
-    design: Columns
+    regressors: Columns
+    intercept: bool
     targets: Columns
     regressor_shift: Array
     target_shift: Array
     moments: Array
     precision: Array
+
+
+def _design(regressors: Array, intercept: bool) -> Array:
+    return jnp.concatenate([regressors, jnp.ones(int(intercept))])
+
+
+def _combine(regressors: Array, coefficients: Array) -> Array:
+    k = len(regressors)
+    if coefficients.shape[1:] == (2,):  # two matrix-vector products are faster, and an unused one is dropped
+        return jnp.stack([_combine(regressors, coefficients[:, 0]), _combine(regressors, coefficients[:, 1])])
+    return regressors @ coefficients[:k] + (coefficients[k] if len(coefficients) > k else 0.0)
 
 
 class Regression(eqx.Module):
@@ -54,15 +66,19 @@ class Regression(eqx.Module):
 
     def design(self, row: Any) -> Float[Array, "k"]:
         """The shifted regressors, then 1 if there is an intercept."""
-        return self._fixed.design(row)
+        return _design(self._fixed.regressors(row), self._fixed.intercept)
+
+    def combine(self, row: Any, coefficients: Float[Array, "k ..."]) -> Float[Array, "..."]:
+        """``design(row) @ coefficients``, which is faster without the constant column."""
+        return _combine(self._fixed.regressors(row), coefficients)
 
     def residual(self, row: Any) -> Float[Array, "t"]:
         """The targets less their fitted values."""
-        return self._fixed.targets(row) - self.design(row) @ self.coefficients
+        return self._fixed.targets(row) - self.combine(row, self.coefficients)
 
     def fitted(self, row: Any) -> Float[Array, "t"]:
         """The fitted values, in the targets' own origin."""
-        return self._fixed.target_shift + self.design(row) @ self.coefficients
+        return self._fixed.target_shift + self.combine(row, self.coefficients)
 
     def unshifted(self, mix: Float[Array, "t"], offset: Float[Array, "k"] | float = 0.0) -> Float[Array, "k"]:
         """The usual coefficients, intercept last, of the target ``mix @ targets + offset @ design``."""
@@ -111,8 +127,11 @@ def regress(sample: Sample, targets: Columns, regressors: Columns, intercept: bo
     )
     k = len(regressor_shift) + intercept
 
+    def centred(row: Any) -> Array:
+        return regressors(row) - regressor_shift
+
     def design(row: Any) -> Array:
-        return jnp.concatenate([regressors(row) - regressor_shift, jnp.ones(int(intercept))])
+        return _design(centred(row), intercept)
 
     def shifted(row: Any) -> Array:
         return targets(row) - target_shift
@@ -127,10 +146,10 @@ def regress(sample: Sample, targets: Columns, regressors: Columns, intercept: bo
     moments, precision, coefficients, covariance, status = sample.once(least_squares)
 
     def normal_equations(row: Any) -> tuple[Outer, Outer]:
-        residual = shifted(row) - design(row) @ coefficients
+        residual = shifted(row) - _combine(centred(row), coefficients)
         return Outer(design(row), residual), Outer(residual, residual)
 
     # Influences come from the normal equations, whose terms are far smaller than those of the moment matrix.
     score, covariance = sample.mean(normal_equations, known=(jnp.zeros_like(coefficients), covariance))
-    fixed = _Fixed(design, shifted, regressor_shift, target_shift, moments, precision)
+    fixed = _Fixed(centred, intercept, shifted, regressor_shift, target_shift, moments, precision)
     return Regression(coefficients + precision @ score, covariance, status, fixed)

@@ -131,14 +131,15 @@ class Sample:
         copies = jnp.ones(len(totals)) if table.copies is None else jnp.maximum(jnp.concatenate(table.copies), 1)
         return jnp.einsum("g...a,g...b->...ab", totals / copies.reshape(-1, *[1] * (totals.ndim - 1)), totals)
 
-    def covariance(self, fn: Callable[[Any], Float[Array, "m"]], spread: Array | None = None) -> Float[Array, "m m"]:
+    def covariance(self, fn: Callable[[Any], PyTree], spread: Array | None = None) -> PyTree:
         """Like `spread`, but for tests: it follows the user's choice of covariance, and influences ignore it.
 
-        If ``spread(fn)`` is at hand, passing it saves a pass over the rows where the two are the same.
+        ``fn`` returns a vector, or a pytree of vectors that each get their own matrix from the same pass. If
+        ``spread(fn)`` is at hand, passing it saves the pass where the two are the same.
         """
         if spread is not None and self._cov.equals_spread(self._table):
             return spread
-        return self._covariance(lambda block: block.share[:, None] * jax.vmap(fn)(block.rows))
+        return self._covariance(lambda b: jax.tree.map(lambda a: b.share[:, None] * a, jax.vmap(fn)(b.rows)))
 
     def with_covariance(self, thunk: Callable[[], PyTree]) -> tuple[PyTree, Float[Array, "m m"]]:
         """Any statistic of the sample, and the covariance of its flattened value through every stage of ``thunk``."""
@@ -186,8 +187,13 @@ class Sample:
             return self
         return Sample(replace(self._table, stride=stride).census()[0], self._cov, self.intercept)
 
-    def _covariance(self, influence: Influence) -> Float[Array, "m m"]:
-        return self.once(lambda: self._cov.sandwich(self._table, influence).for_tests())
+    def _covariance(self, influence: Callable[[Block], PyTree]) -> PyTree:
+        def compute() -> PyTree:
+            sandwiches = self._cov.sandwiches(self._table, lambda block: jax.tree.leaves(influence(block)))
+            structure = jax.tree.structure(self._table.shape_of(influence))
+            return jax.tree.unflatten(structure, [sandwich.for_tests() for sandwich in sandwiches])
+
+        return self.once(compute)
 
     def _sum(self, fn: Callable[[Block], PyTree], power: int, known: PyTree = None) -> PyTree:
         """The sum over rows of count * share ** power * term."""

@@ -17,7 +17,13 @@ from jaxeiv.core.sample import Sample
 from jaxeiv.core.status import Failure, Status
 from jaxeiv.core.terms import Outer
 from jaxeiv.core.weight import Weight
-from jaxeiv.estimators.linear import all_coefficients, coefficient_covariance, error_mix, homoskedastic_covariance
+from jaxeiv.estimators.linear import (
+    all_coefficients,
+    coefficient_covariance,
+    coefficients_after_stage,
+    error_mix,
+    homoskedastic_covariance,
+)
 
 # Makes a row's instruments from earlier estimates, which come as an argument so that influences can follow them.
 Instruments = Callable[[PyTree, Row], Float[Array, "m"]]
@@ -43,7 +49,7 @@ class FirstStage(NamedTuple):
     status: Status
 
 
-Diagnose = Callable[[FirstStage], dict[str, Test]]
+Diagnose = Callable[["Instrumented"], dict[str, Test]]
 
 
 @dataclass(frozen=True)
@@ -64,13 +70,15 @@ class Instrumented:
     generated: Callable[[Array], Callable[[Row], Array]] | None = None
 
     def first_stage(self) -> FirstStage:
-        partialled, (k, t) = self.partialled, self.partialled.coefficients.shape
+        partialled = self.partialled
 
-        def products(row: Row) -> Outer:
+        def products(row: Row) -> list[Outer]:
             instruments = self.instruments(self.earlier, row)
-            return Outer(instruments, jnp.concatenate([partialled.design(row), partialled.residual(row), instruments]))
+            return [
+                Outer(instruments, other) for other in (partialled.design(row), partialled.residual(row), instruments)
+            ]
 
-        with_controls, cross, own = jnp.split(self.sample.mean(products), [k, k + t], axis=1)
+        with_controls, cross, own = self.sample.mean(products)
         on_controls = partialled.precision @ with_controls.T
         covariance = own - with_controls @ on_controls
         # What the controls explain in full is rounding error, which must not pass for an instrument.
@@ -90,37 +98,29 @@ class Instrumented:
         sample = self.sample
         first = sample.once(self.first_stage)
         mix = error_mix(first.slopes)
-        weighted = first.precision @ first.cross @ mix
+        loading, weighted = first.precision @ first.cross[:, :-1], first.precision @ first.cross @ mix
+        fixed, earlier = sample.once(lambda: self), sample.given(self.earlier)
 
-        def solve(earlier: PyTree) -> tuple[Array, None]:
+        def score(row: Row) -> Array:
+            """The row's part in the equations, through A, b and W. The textbook's formula keeps only b - A slopes."""
             # Netting out the controls has no first-order effect here, as they are orthogonal to both sides.
-            def products(row: Row) -> Outer:
-                net = fixed._net(first, earlier, row)
-                return Outer(net, jnp.append(fixed.partialled.residual(row), net @ weighted))
+            residual, fitted = fixed.partialled.residual(row), fixed._along(first, earlier, row, loading)
+            if sample.first_order:
+                return fitted * (residual @ mix)
+            excess = fixed._along(first, earlier, row, weighted)
+            return fitted * (residual @ mix - excess) + excess * residual[:-1]
 
-            means = sample.mean(products, known=jnp.column_stack([first.cross, first.cross @ mix]))
-            cross, drift = means[:, :-1], sample.given(means[:, -1]) - first.cross @ mix
-            score = sample.given(cross[:, :-1]).T @ first.precision @ (cross @ mix - drift)
-            return first.slopes + first.bread @ score, None
+        return first.slopes + first.bread @ sample.mean(score, known=jnp.zeros_like(first.slopes)), first
 
-        fixed = sample.once(lambda: self)
-        return sample.stage(solve, sample.given(self.earlier))[0], first
+    def _along(self, first: FirstStage, earlier: PyTree, row: Row, directions: Float[Array, "m ..."]) -> Array:
+        """``_net(...) @ directions``, at a cost that is linear in the number of controls."""
+        return self.instruments(earlier, row) @ directions - self.partialled.combine(
+            row, first.on_controls @ directions
+        )
 
     def _net(self, first: FirstStage, earlier: PyTree, row: Row) -> Float[Array, "m"]:
-        net = self.instruments(earlier, row) - self.partialled.design(row) @ first.on_controls
+        net = self.instruments(earlier, row) - self.partialled.combine(row, first.on_controls)
         return jnp.where(jnp.diag(first.covariance) > 0, net, 0.0)
-
-    def least_squares(self, diagnose: Diagnose = lambda _: {}) -> Solution:
-        """Two-stage least squares."""
-        sample, partialled = self.sample, self.partialled
-        slopes, first = self.two_stage()
-        return Solution(
-            all_coefficients(partialled, slopes),
-            status=self.status & first.status,
-            diagnose=lambda: self._overid(first) | self._strength(first) | diagnose(first),
-            textbook=lambda iid: homoskedastic_covariance(sample, partialled, slopes, first.bread) if iid else None,
-            leverage=self._leverage(first),
-        )
 
     def two_step(self, diagnose: Diagnose = lambda _: {}) -> Solution:
         """GMM on the instruments and controls, weighted by the uncentred moments at the two-stage residuals."""
@@ -134,7 +134,7 @@ class Instrumented:
 
         start = (slopes, jnp.zeros(len(partialled.coefficients)))
         return self.efficient(
-            Problem(sample, moments, linear=True), start, first, lambda _: self._overid(first) | diagnose(first)
+            Problem(sample, moments, linear=True), start, first, lambda _: self.tests(first) | diagnose(self)
         )
 
     def efficient(
@@ -147,15 +147,15 @@ class Instrumented:
         return Solution(
             params,
             status=self.status & first.status & enough_units(sample, len(optimum.conditions)) & optimum.status,
-            diagnose=lambda: diagnose(optimum) | self._strength(first),
+            diagnose=lambda: diagnose(optimum),
             textbook=lambda _: coefficient_covariance(partialled, optimum.bread[: len(params), : len(params)]),
-            leverage=self._leverage(first),
+            leverage=self.leverage(first),
         )
 
-    def _leverage(self, first: FirstStage) -> Callable[[Row], Array]:
+    def leverage(self, first: FirstStage) -> Callable[[Row], Array]:
         """Leverage on the slopes in two-stage least squares: the fitted regressors against the regressors."""
         loading = first.precision @ first.cross[:, :-1] @ first.bread
-        return lambda row: self._net(first, self.earlier, row) @ loading @ self.partialled.residual(row)[:-1]
+        return lambda row: self._along(first, self.earlier, row, loading) @ self.partialled.residual(row)[:-1]
 
     def _terms(self, first: FirstStage, mix: Float[Array, "p+1"]) -> Callable[[Row], Float[Array, "m"]]:
         """Each row's part in the conditions, for the error ``mix @ (x, y)``."""
@@ -165,33 +165,34 @@ class Instrumented:
             self._net(first, self.earlier, row) * (self.partialled.residual(row) @ mix) + kept * added(row)
         )
 
-    def _overid(self, first: FirstStage) -> dict[str, Test]:
-        """Hansen's J for weights taken at the two-stage residuals, or Sargan's statistic for homoskedastic errors."""
-        if len(first.cross) == len(first.slopes):
-            return {}
-        sample, mix = self.sample, error_mix(first.slopes)
-        if getattr(sample._cov, "iid", False):
-            covariance = first.covariance * (mix @ self.partialled.covariance @ mix) / sample.nobs
-        else:
-            covariance = sample.covariance(self._terms(first, mix))
-        return {"overid": distance_test(first.cross @ mix, first.cross[:, :-1], covariance, sample.units)}
+    def tests(self, first: FirstStage, overid: bool = True) -> dict[str, Test | Concern]:
+        """The robust first-stage F for the combination of regressors that is predicted worst, and ``overid``.
 
-    def _strength(self, first: FirstStage) -> dict[str, Test | Concern]:
-        """The robust first-stage F statistic, for the combination of regressors that is predicted worst."""
+        That is Hansen's J for weights taken at the two-stage residuals, or Sargan's test for homoskedastic errors.
+        """
+        sample, mix = self.sample, error_mix(first.slopes)
         cross, within = first.cross[:, :-1], self.partialled.covariance[:-1, :-1]
+        overid &= len(cross) > len(within)
+        terms = self._terms(first, mix) if overid else lambda _: None
+        found = {}
 
         def covariance(direction: Array) -> Array:
             fitted = first.precision @ cross @ direction
 
-            def term(row: Row) -> Array:
+            def both(row: Row) -> tuple:
                 net = self._net(first, self.earlier, row)
-                return net * (self.partialled.residual(row)[:-1] @ direction - net @ fitted)
+                return net * (self.partialled.residual(row)[:-1] @ direction - net @ fitted), terms(row)
 
-            return self.sample.covariance(term)
+            of_first_stage, of_conditions = sample.covariance(both)
+            if getattr(sample._cov, "iid", False):
+                of_conditions = first.covariance * (mix @ self.partialled.covariance @ mix) / sample.nobs
+            if overid:
+                found["overid"] = distance_test(first.cross @ mix, cross, of_conditions, sample.units)
+            return of_first_stage
 
         null = "the instruments do not predict the regressors"
         test = rank_test(cross, first.covariance, within, covariance, self.sample.units, null)
-        return {
+        return found | {
             "strength": test,
             "weak": Concern((test.df > 0) & ~(test.statistic >= WEAK_F), self.weak),
             "untested": Concern(
@@ -208,6 +209,26 @@ class Instrumented:
         by_target = [self._terms(first, mix) for mix in jnp.eye(t)]
         joint = self.sample.covariance(lambda row: jnp.stack([terms(row) for terms in by_target], axis=1).ravel())
         return linear_slope_test(first.cross, joint.reshape(m, t, m, t), self.sample.units)
+
+
+def two_stage_least_squares(
+    sample: Sample, build: Callable[[Sample], Instrumented], diagnose: Diagnose = lambda _: {}
+) -> Solution:
+    """Two-stage least squares. The whole model is built in one stage, so reverse passes carry the slopes alone."""
+
+    def find_slopes() -> tuple[Array, tuple[Instrumented, FirstStage]]:
+        model = build(sample)
+        slopes, first = model.two_stage()
+        return slopes, (model, first)
+
+    slopes, (model, first) = sample.stage(find_slopes)
+    return Solution(
+        coefficients_after_stage(sample, model.partialled, slopes),
+        status=model.status & first.status,
+        diagnose=lambda: model.tests(first) | diagnose(model),
+        textbook=lambda iid: homoskedastic_covariance(sample, model.partialled, slopes, first.bread) if iid else None,
+        leverage=model.leverage(first),
+    )
 
 
 def linear_slope_test(cross: Float[Array, "m p+1"], covariance: Array, units: Array) -> Callable[[Array], Test]:

@@ -11,7 +11,7 @@ from jaxeiv.core.errors import InputError
 from jaxeiv.core.estimator import Estimator, Solution
 from jaxeiv.core.result import Test
 from jaxeiv.core.sample import Sample
-from jaxeiv.estimators.instrumented import Instrumented, outside_instruments
+from jaxeiv.estimators.instrumented import Instrumented, outside_instruments, two_stage_least_squares
 from jaxeiv.estimators.linear import partial_out
 
 _WEAK = (
@@ -43,7 +43,7 @@ class IV(Estimator):
     def check(self, widths: dict[str, int], intercept: bool) -> None:
         if widths["instruments"] < widths["x"]:
             raise InputError(
-                f"IV needs at least {widths['x']} instruments, one for each mismeasured regressor, not {widths['instruments']}"
+                f"IV needs an instrument for each of {widths['x']} mismeasured regressors, not {widths['instruments']}"
             )
 
     def _model(self, sample: Sample) -> Instrumented:
@@ -51,10 +51,9 @@ class IV(Estimator):
         return Instrumented(sample, partialled, lambda _, row: outside_instruments(sample, row), None, status, _WEAK)
 
     def solve(self, sample: Sample) -> Solution:
-        model = self._model(sample)
         if self.method == "2sls" or len(sample.pivot.instruments) == len(sample.pivot.x):
-            return model.least_squares()
-        return model.two_step()
+            return two_stage_least_squares(sample, self._model)
+        return self._model(sample).two_step()
 
     def slope_test(self, sample: Sample) -> Callable[[Array], Test]:
         return self._model(sample).slope_test()

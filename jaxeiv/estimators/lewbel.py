@@ -15,10 +15,10 @@ from jaxeiv.core.estimator import Estimator, Row, Solution
 from jaxeiv.core.gmm import Optimum, Problem
 from jaxeiv.core.linalg import whitener
 from jaxeiv.core.regression import Regression
-from jaxeiv.core.result import Test
+from jaxeiv.core.result import Concern, Test
 from jaxeiv.core.sample import Sample
 from jaxeiv.core.terms import Outer
-from jaxeiv.estimators.instrumented import Instrumented, outside_instruments
+from jaxeiv.estimators.instrumented import Instrumented, outside_instruments, two_stage_least_squares
 from jaxeiv.estimators.linear import error_mix, partial_out
 from jaxeiv.moments.heteroskedasticity import generated_instruments
 
@@ -34,7 +34,7 @@ def drivers_of(row: Row) -> Float[Array, "d"]:
 
 
 class Lewbel(Estimator):
-    """Instruments made from heteroskedasticity: (Z − EZ)·ε₂, with Z the drivers and ε₂ the residual of x on the controls.
+    """Instruments (Z − EZ)·ε₂ made from heteroskedasticity: Z the drivers, ε₂ the residual of x on the controls.
 
     They are valid if Z is uncorrelated with the product of ε₂ and the equation's error, as classical measurement
     error implies. They are strong if the variance of ε₂ moves with Z. Outside instruments are used too, if given.
@@ -61,14 +61,9 @@ class Lewbel(Estimator):
             raise InputError("Lewbel needs controls or drivers: variables with which the first-stage variance moves")
 
     def solve(self, sample: Sample) -> Solution:
-        model = _model(sample)
-
-        def diagnose(_: object) -> dict[str, Test]:
-            return {"heteroskedasticity": breusch_pagan(sample, model.partialled, slice(-1))}
-
-        if self.method == "gmm":
-            return _joint_gmm(model, diagnose)
-        return model.least_squares(diagnose) if self.method == "2sls" else model.two_step(diagnose)
+        if self.method == "2sls":
+            return two_stage_least_squares(sample, _model, _heteroskedasticity)
+        return _joint_gmm(_model(sample)) if self.method == "gmm" else _model(sample).two_step(_heteroskedasticity)
 
     def slope_test(self, sample: Sample) -> Callable[[Array], Test]:
         return _model(sample).slope_test()
@@ -94,7 +89,7 @@ def _model(sample: Sample) -> Instrumented:
         loading, product = loading @ partialled.precision, partialled.covariance[:-1] @ mix
 
         def added(row: Row) -> Array:
-            through_residual = generated_instruments(loading @ partialled.design(row), partialled.residual(row)[:-1])
+            through_residual = generated_instruments(partialled.combine(row, loading.T), partialled.residual(row)[:-1])
             through_centre = generated_instruments(drivers_of(row) - pivot, product)
             return jnp.concatenate([-through_residual - through_centre, jnp.zeros_like(row.instruments)])
 
@@ -103,7 +98,7 @@ def _model(sample: Sample) -> Instrumented:
     return Instrumented(sample, partialled, instruments, (partialled, shift), status, _WEAK, generated)
 
 
-def _joint_gmm(model: Instrumented, diagnose: Callable[[object], dict[str, Test]]) -> Solution:
+def _joint_gmm(model: Instrumented) -> Solution:
     """Corollary 4. Its parameters are offsets from least squares and the drivers' mean, which keeps them well scaled."""
     sample, (partialled, shift) = model.sample, model.earlier
     slopes, first = model.two_stage()
@@ -122,32 +117,38 @@ def _joint_gmm(model: Instrumented, diagnose: Callable[[object], dict[str, Test]
     k = len(partialled.coefficients)
     problem, start = Problem(sample, moments), (slopes, jnp.zeros(k), jnp.zeros((k, len(slopes))), shift)
 
-    def tests(optimum: Optimum) -> dict[str, Test]:
-        if len(first.cross) == len(slopes):
-            return diagnose(first)
-        overid = distance_test(
-            optimum.conditions, optimum.jacobian, sample.covariance(problem.terms(start)), sample.units
-        )
-        return {"overid": overid} | diagnose(first)
+    def tests(optimum: Optimum) -> dict[str, Test | Concern]:
+        found = model.tests(first, overid=False) | _heteroskedasticity(model)
+        if len(first.cross) > len(slopes):
+            covariance = sample.covariance(problem.terms(start), optimum.covariance)
+            found["overid"] = distance_test(optimum.conditions, optimum.jacobian, covariance, sample.units)
+        return found
 
     return model.efficient(problem, start, first, tests)
 
 
-def breusch_pagan(sample: Sample, regression: Regression, columns: slice) -> Test:
-    """Koenker's n·R² of squared residuals on the drivers, for the least heteroskedastic of the regression's ``columns``.
+def _heteroskedasticity(model: Instrumented) -> dict[str, Test]:
+    sample, k = model.sample, len(model.sample.pivot.controls)
+    known = model.partialled.moments[:k, :k] if sample.intercept and not len(sample.pivot.drivers) else None
+    return {"heteroskedasticity": breusch_pagan(sample, model.partialled, slice(-1), known)}
 
-    With sampling weights, n is Kish's effective sample size.
+
+def breusch_pagan(sample: Sample, regression: Regression, columns: slice, known: Array | None = None) -> Test:
+    """Koenker's n·R² of squared residuals on the drivers, for the regression's least heteroskedastic of ``columns``.
+
+    With sampling weights, n is Kish's effective sample size. The drivers' covariance may be ``known``.
     """
     variance = jnp.diag(regression.covariance)[columns]
 
-    def products(row: Row) -> tuple[Outer, Array]:
+    def products(row: Row) -> tuple[Outer, Array, Outer | None]:
         centred, excess = drivers_of(row) - drivers_of(sample.pivot), regression.residual(row)[columns] ** 2 - variance
-        return Outer(centred, jnp.concatenate([centred, excess])), excess**2
+        return Outer(centred, excess), excess**2, Outer(centred, centred) if known is None else None
 
-    moments, total = sample.mean(products)
-    root, _ = whitener(moments[:, : len(moments)])
-    explained = jnp.sum((root @ moments[:, len(moments) :]) ** 2, axis=0)
-    df = jax.lax.stop_gradient(jnp.round(jnp.sum((root @ moments[:, : len(moments)]) * root)))
+    cross, total, own = sample.mean(products)
+    own = own if known is None else known
+    root, _ = whitener(own)
+    explained = jnp.sum((root @ cross) ** 2, axis=0)
+    df = jax.lax.stop_gradient(jnp.round(jnp.sum((root @ own) * root)))
     return Test.chi_square(
         sample.effective_size * jnp.min(explained / total), df, "the first-stage errors are homoskedastic"
     )

@@ -36,6 +36,16 @@ def all_coefficients(partialled: Regression, slopes: Float[Array, "p"], offset: 
     return jnp.concatenate([slopes, partialled.unshifted(error_mix(slopes), offset)])
 
 
+def coefficients_after_stage(sample: Sample, partialled: Regression, slopes: Float[Array, "p"]) -> Array:
+    """`all_coefficients` where ``partialled`` was computed inside a stage, so that influences take it as constant.
+
+    The controls' normal equations at the slopes put its part back, with one term for each control.
+    """
+    mix, zeros = sample.once(lambda: error_mix(slopes)), jnp.zeros(len(partialled.coefficients))
+    score = sample.mean(lambda row: partialled.design(row) * (partialled.residual(row) @ mix), known=zeros)
+    return all_coefficients(partialled, slopes, partialled.precision @ score)
+
+
 def coefficient_covariance(partialled: Regression, covariance: Float[Array, "k k"]) -> Float[Array, "k k"]:
     """The covariance of `all_coefficients`, from that of the slopes and the offset."""
     p = len(partialled.covariance) - 1
