@@ -4,8 +4,15 @@ from jaxeiv.moments.characteristic import log_cf_hessian
 from jaxeiv.moments.convolution import convolution_condition, deconvolve
 from jaxeiv.moments.cumulants import cumulant_equations, cumulants_from_moments, joint_cumulants
 from jaxeiv.moments.heteroskedasticity import generated_instruments
+from jaxeiv.moments.recursions import (
+    error_cumulants,
+    latent_moments,
+    reduced_form_conditions,
+    remove_error,
+    structural_coefficients,
+)
 from jaxeiv.moments.series import monomials, multi_indices
-from jaxeiv.moments.smoothing import linear_bins, local_linear
+from jaxeiv.moments.smoothing import local_linear
 
 __all__ = [
     "log_cf_hessian",
@@ -15,8 +22,12 @@ __all__ = [
     "convolution_condition",
     "deconvolve",
     "generated_instruments",
+    "error_cumulants",
+    "latent_moments",
+    "reduced_form_conditions",
+    "remove_error",
+    "structural_coefficients",
     "monomials",
     "multi_indices",
-    "linear_bins",
     "local_linear",
 ]

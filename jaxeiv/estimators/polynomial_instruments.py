@@ -1,0 +1,180 @@
+"""A polynomial from instruments: minimum chi-square on two reduced forms (§3 of Hausman et al. 1986)."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxeiv.core.diagnostics import distance_test, rank_test
+from jaxeiv.core.estimator import Row, Solution
+from jaxeiv.core.gmm import enough_units
+from jaxeiv.core.linalg import inverse, whitener
+from jaxeiv.core.regression import Regression, regress
+from jaxeiv.core.result import Concern, Test
+from jaxeiv.core.sample import Sample
+from jaxeiv.core.status import Failure, Status
+from jaxeiv.core.terms import Outer
+from jaxeiv.estimators.instrumented import WEAK_F
+from jaxeiv.moments.recursions import error_cumulants, reduced_form_conditions, structural_coefficients
+from jaxeiv.moments.series import convolution_matrix, monomials, multi_indices, positions
+
+_WEAK = (
+    "The instruments are weak: the first-stage F statistic is below 10, or there are too few clusters to compute it. "
+    "Neither the polynomial nor its intervals can be trusted."
+)
+_FLAT = (
+    "The terms of the highest degree are not clearly different from 0, and the correction divides by them. The terms "
+    "three or more degrees lower, the intercept included, cannot be trusted. Lower the degree."
+)
+_NEGATIVE = (
+    "The data imply a negative variance, for the first stage's error or for a measurement error. The curve may bend "
+    "too little to measure that variance, or the first stage's error may depend on the instruments."
+)
+
+
+class _ReducedForm(NamedTuple):
+    """The regressions of y and of xy on powers of the fitted regressors, with x and y centred and y net of controls.
+
+    Attributes:
+        coefficients: Those of y (γ), then the flattened ones of xy (δ).
+        terms: Each row's part in the moments behind them, the first stage's share included.
+        response: The derivative of ``coefficients`` with respect to the mean of ``terms``.
+        powers: The moments of the fitted regressors.
+        on_controls: The regression of their powers on the controls.
+    """
+
+    coefficients: Float[Array, "r"]
+    terms: Callable[[Row], Float[Array, "r"]]
+    response: Float[Array, "r r"]
+    powers: Float[Array, "m"]
+    on_controls: Float[Array, "k m-1"]
+    status: Status
+
+
+def from_instruments(sample: Sample, partialled: Regression, degree: int) -> tuple[Solution, Float[Array, "p"]]:
+    """The polynomial in ``x`` less an origin, and that origin. ``partialled`` regresses (x, y) on the controls."""
+    pivot, p = sample.pivot, len(sample.pivot.x)
+    first = regress(sample, lambda row: row.x, lambda row: jnp.append(row.instruments, row.controls))
+    # The estimate depends on the origins of x and y, so influences go through their means.
+    means = sample.mean(lambda row: _shifted(sample, row), known=jnp.zeros(p + 1 + len(pivot.controls)))
+    shift = sample.given(means)
+    form = _reduced_form(sample, partialled, first, shift, (means - shift)[p:], degree)
+    m = len(form.powers)
+
+    def split(coefficients: Array) -> tuple[Array, Array]:
+        return coefficients[:m], coefficients[m:].reshape(-1, p)
+
+    def conditions(coefficients: Array, cumulants: Array) -> Array:
+        gaps = reduced_form_conditions(*split(coefficients), cumulants, degree)
+        return gaps[-2:] if p == 1 else gaps  # with one regressor, the cumulants absorb all the others
+
+    # One efficient step onto the conditions, which is exact with one regressor. With several, the weight depends on
+    # the cumulants, so a first round estimates them.
+    covariance = sample.given(form.response @ sample.spread(form.terms) @ form.response.T)
+
+    def weigh(cumulants: Array) -> tuple[Array, Array, Array]:
+        jacobian = sample.given(jax.jacfwd(conditions)(form.coefficients, cumulants))
+        root = whitener(jacobian @ covariance @ jacobian.T)[0]
+        return jacobian, root, cumulants if p == 1 else error_cumulants(*split(form.coefficients), degree, root)
+
+    start = jnp.zeros(m - 1 - p)
+    jacobian, root, rough = weigh(start if p == 1 or degree == 1 else weigh(start)[2])
+    gaps = conditions(form.coefficients, rough)
+    outcome, products = split(form.coefficients - covariance @ jacobian.T @ (root.T @ (root @ gaps)))
+    curve, error = structural_coefficients(outcome, error_cumulants(outcome, products, degree, root), p, degree)
+
+    controls = partialled.coefficients[:-1, -1] - form.on_controls[:-1] @ outcome[1:]
+    level = curve[0] + pivot.y + shift[p] - (pivot.controls + shift[p + 1 :]) @ controls
+    extras, variances = {}, jnp.zeros((2, 0))
+    if degree > 1:
+        prediction_variance = error[positions(2 * np.eye(p, dtype=int), degree)]
+        variances = jnp.stack([prediction_variance, jnp.diag(first.covariance) - prediction_variance])
+        extras = {
+            "latent_moments": (convolution_matrix(error, p, degree) @ form.powers)[p + 1 :],
+            "prediction_error_moments": error[p + 1 :],
+            "error_variance": variances[1],
+        }
+
+    def diagnose() -> dict[str, Test | Concern]:
+        noise = form.response @ sample.covariance(form.terms) @ form.response.T
+        free = jax.jacfwd(conditions, 1)(form.coefficients, rough) if p > 1 else jnp.zeros((2, 0))
+        top = slice(len(multi_indices(p, degree - 1)), m)
+        bends = jnp.mean((whitener(noise[top, top])[0] @ form.coefficients[top]) ** 2) >= WEAK_F
+        strength = _strength(sample, first)
+        return {
+            "overid": distance_test(gaps, free, jacobian @ noise @ jacobian.T, sample.units),
+            "strength": strength,
+            "weak": Concern(~(strength.statistic >= WEAK_F), _WEAK),
+            "flat": Concern(~bends & (degree > 2), _FLAT),
+            # Without a clear bend the measurement error's variance is mostly noise, and no term depends on its sign.
+            "negative_variance": Concern(jnp.any(variances[0] < 0) | (bends & jnp.any(variances[1] < 0)), _NEGATIVE),
+        }
+
+    separate = jnp.all(jnp.diag(first.covariance) > 1e-9 * jnp.diag(partialled.covariance)[:-1])
+    status = first.status & Status.require(separate, Failure.INSTRUMENT_IS_REGRESSOR) & form.status
+    params = jnp.concatenate([curve[1:], controls, level[None]])
+    return Solution(params, extras, status & enough_units(sample, len(gaps)), diagnose), pivot.x + shift[:p]
+
+
+def _shifted(sample: Sample, row: Row) -> Float[Array, "p+1+k"]:
+    pivot = sample.pivot
+    return jnp.hstack([row.x - pivot.x, row.y - pivot.y, row.controls - pivot.controls])
+
+
+def _reduced_form(
+    sample: Sample, partialled: Regression, first: Regression, shift: Array, rest: Array, degree: int
+) -> _ReducedForm:
+    """``shift`` centres (x, y, controls). ``rest`` is what it leaves of the last two's means: 0, with an influence."""
+    p, k = len(first.covariance), len(partialled.coefficients)
+    m, wide = len(multi_indices(p, degree)), len(multi_indices(p, degree + 1))
+
+    def pieces(row: Row, residual: Array) -> tuple[Array, Array, Array]:
+        x, others = jnp.split(_shifted(sample, row) - shift, [p])
+        return monomials(x - residual, degree + 1), x, others
+
+    def products(row: Row) -> list[Outer]:
+        powers, x, others = pieces(row, first.residual(row))
+        columns = [powers, partialled.design(row), partialled.residual(row)[-1:], jnp.outer(x, others).ravel()]
+        return [Outer(powers, column) for column in columns]
+
+    square, with_design, with_outcome, with_products = sample.mean(products)
+    with_products = with_products.reshape(wide * p, k)  # with x times y, then with x times each control
+    through_controls = jnp.pad(with_products[:, 1:].T, ((0, 1), (0, 0)))
+    solved = partialled.solve(sample, jnp.hstack([with_design[1:m].T, through_controls]))
+    on_controls, leak = solved[:, : m - 1], solved[:, m - 1 :]
+    (within, own), (precision, distinct) = inverse(square[1:m, 1:m] - with_design[1:m] @ on_controls), inverse(square)
+    slopes = within @ with_outcome[1:m, 0]
+    net = jnp.append(1.0, on_controls[:-1] @ slopes - partialled.coefficients[:-1, -1])  # takes the controls out of y
+    of_products = precision @ (with_products @ net).reshape(wide, p)
+
+    def moments(row: Row, residual: Array) -> Array:
+        powers, x, others = pieces(row, residual)
+        design = partialled.design(row)
+        own_powers = powers[1:m] - design @ on_controls
+        error = partialled.residual(row)[-1] - own_powers @ slopes
+        second = jnp.outer(powers, x * (others @ net) - powers @ of_products).ravel() - design @ leak * error
+        return jnp.concatenate([error[None], own_powers * error, second])
+
+    widened = jnp.kron(precision, jnp.eye(p))
+    carried = jnp.vstack([-square[:1, 1:m], jnp.eye(m - 1), widened @ through_controls.T @ on_controls]) @ within
+    response = jnp.hstack([jnp.eye(len(carried), 1), carried, jnp.pad(widened, ((m, 0), (0, 0)))])
+    coefficients = jnp.hstack([rest @ net - square[0, 1:m] @ slopes, slopes, of_products.ravel()])
+    left = own * (1 - jnp.diag(with_design[1:m] @ on_controls) / jnp.diag(square)[1:m])
+    status = Status.require(jnp.all(distinct > 0) & jnp.all(left > 1e-13), Failure.INSTRUMENTS_TOO_COARSE, degree + 2)
+    return _ReducedForm(coefficients, first.mean(sample, moments)[1], response, square[0, :m], on_controls, status)
+
+
+def _strength(sample: Sample, first: Regression) -> Test:
+    """The robust F statistic of the outside instruments, for the combination of ``x`` that they predict worst."""
+    m = len(sample.pivot.instruments)
+
+    def covariance(direction: Array) -> Array:
+        return sample.covariance(
+            lambda row: first.precision[:m] @ first.design(row) * (first.residual(row) @ direction)
+        )
+
+    null = "the instruments do not predict the regressors"
+    return rank_test(first.coefficients[:m], first.precision[:m, :m], first.covariance, covariance, sample.units, null)
