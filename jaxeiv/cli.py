@@ -279,6 +279,8 @@ def _use_compile_cache() -> None:
     import jax
     import platformdirs
 
+    from jaxeiv.core.compiling import prepare_for_one_run
+
     folder = os.environ.get("JAX_COMPILATION_CACHE_DIR")
     if folder is None:
         home = os.environ.get("XDG_CACHE_HOME", "")
@@ -291,7 +293,9 @@ def _use_compile_cache() -> None:
             tempfile.TemporaryFile(dir=folder).close()
     except OSError:
         folder = None
-    jax.config.update("jax_compilation_cache_dir", folder or None)
+    on_cpu = jax.default_backend() == "cpu"  # there the library's own store also spares the tracing
+    prepare_for_one_run(Path(folder) if on_cpu and folder and "://" not in folder else None)
+    jax.config.update("jax_compilation_cache_dir", None if on_cpu else folder or None)
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 

@@ -199,8 +199,9 @@ def test_help_loads_nothing_heavy():
 
 
 def test_cache_folder(tmp_path, monkeypatch):
-    settings = {}
-    monkeypatch.setattr(jax.config, "update", settings.__setitem__)
+    folders = []
+    monkeypatch.setattr(jax.config, "update", lambda *_: None)
+    monkeypatch.setattr("jaxeiv.core.compiling.prepare_for_one_run", folders.append)
     (tmp_path / "file").touch()
     for own, home, expected in [(None, "home", "home/jaxeiv"), ("own", "home", "own"), (None, "file", None)]:
         monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / home))
@@ -208,7 +209,7 @@ def test_cache_folder(tmp_path, monkeypatch):
         if own is None:
             monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
         cli._use_compile_cache()
-        assert settings["jax_compilation_cache_dir"] == (expected and str(tmp_path / expected))
+        assert folders.pop() == (expected and tmp_path / expected)
 
 
 @pytest.mark.skipif(os.name != "posix", reason="closed pipes differ on Windows")
@@ -220,4 +221,13 @@ def test_a_real_run_fills_the_cache_and_survives_a_closed_pipe(file, tmp_path):
     done = subprocess.run(command, stdout=writer, stderr=subprocess.PIPE, text=True, env=env)
     os.close(writer)
     assert (done.returncode, done.stderr) == (141, "")
-    assert any((tmp_path / "jaxeiv").iterdir())
+    (program,) = (tmp_path / "jaxeiv").iterdir()
+
+    def rerun():
+        return subprocess.run([*command, "--format", "csv"], capture_output=True, text=True, env=env, check=True).stdout
+
+    written = program.stat().st_mtime_ns
+    from_store = rerun()
+    assert [path.stat().st_mtime_ns for path in program.parent.iterdir()] == [written]
+    program.write_bytes(program.read_bytes()[:-9])  # a damaged program is built again
+    assert rerun() == from_store

@@ -1,11 +1,119 @@
-"""How the library's programs are compiled."""
+"""How the library's programs are compiled, and kept between runs of the command line."""
 
+import functools
+import hashlib
+import os
+import pickle
+import platform
 from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import equinox as eqx
+import jax
+import jaxlib
+import numpy as np
+from jax.experimental import serialize_executable
+
+from jaxeiv.core.table import Table
+
+# On a CPU these halve the compile time, and keep sums over short axes away from kernels that are slow at them.
+_CPU_OPTIONS = (("xla_cpu_use_fusion_emitters", False), ("xla_cpu_experimental_ynn_fusion_type", ""))
+_UNOPTIMISED = (("xla_backend_optimization_level", 0),)
 
 
-def compiled(fn: Callable[..., Any]) -> Callable[..., Any]:
-    """``fn`` under ``jit``, with everything that is not an array taken as static."""
-    return eqx.filter_jit(fn)
+@dataclass
+class _Settings:
+    quick_rows: int = 8192  # up to here optimised machine code costs seconds to make, and saves milliseconds
+    folder: Path | None = None
+
+
+_settings = _Settings()
+
+
+def prepare_for_one_run(folder: Path | None) -> None:
+    """Suit a process that runs each program once: compile for a quick start, and keep the programs in ``folder``.
+
+    JAX's own cache still needs the program traced and lowered, which takes longer than all the rest of a small fit.
+    Stored programs are found by their arguments alone, so this is only for estimators that hold no Python function.
+    """
+    _settings.quick_rows, _settings.folder = 100_000, folder
+
+
+def compiled(fn: Callable[..., Any], repeats: bool = False) -> Callable[..., Any]:
+    """``fn`` under ``jit``, with everything that is not an array taken as static. One argument holds a table.
+
+    With ``repeats``, the program goes over the rows so many times that even a small one is worth optimising.
+    """
+
+    def flat(static: tuple, arrays: list) -> Any:
+        structure, others = static
+        leaves = [other if array is None else array for array, other in zip(arrays, others, strict=True)]
+        return fn(*jax.tree.unflatten(structure, leaves))
+
+    flat.__name__ = flat.__qualname__ = fn.__name__
+
+    @functools.cache
+    def jitted(options: tuple) -> Any:
+        return jax.jit(flat, static_argnums=0, compiler_options=dict(options))
+
+    @functools.wraps(fn)
+    def call(*args: Any) -> Any:
+        leaves, structure = jax.tree.flatten(args)
+        arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
+        static = structure, tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+        table = next(found for arg in args if isinstance(found := getattr(arg, "table", arg), Table))
+        if table.layout.platform != "cpu" or any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+            return jitted(())(static, arrays)
+        options = _CPU_OPTIONS + _UNOPTIMISED * (table.length <= _settings.quick_rows and not repeats)
+        try:
+            if _settings.folder is None or any(map(callable, static[1])):
+                return jitted(options)(static, arrays)
+            shapes = [None if array is None else (array.shape, str(array.dtype)) for array in arrays]
+            name = hashlib.sha256(pickle.dumps((_build(), fn.__name__, options, static, shapes))).hexdigest()
+            program = _stored(_settings.folder / name, lambda: jitted(options).lower(static, arrays).compile(), arrays)
+            return program(arrays)
+        except (ValueError, jax.errors.JaxRuntimeError) as error:
+            # Options are refused inside a caller's own jit, and by a version of XLA that does not know them.
+            if "compiler_options" not in str(error) and "compile option" not in str(error):
+                raise
+        return jitted(())(static, arrays)
+
+    return call
+
+
+@functools.cache
+def _build() -> list:
+    """Everything besides its arguments that a program's machine code depends on."""
+    sources = [path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))]
+    processor = platform.node()
+    with suppress(OSError, StopIteration), Path("/proc/cpuinfo").open() as lines:
+        processor = next(line for line in lines if line.startswith(("flags", "Features")))
+    versions = [module.__version__ for module in (jax, jaxlib, eqx, np)]
+    return [hashlib.sha256(b"".join(sources)).hexdigest(), processor, versions, os.environ.get("XLA_FLAGS")]
+
+
+_loaded: dict[Path, Any] = {}
+
+
+def _stored(path: Path, build: Callable[[], Any], arrays: list) -> Any:
+    """The program in ``path``. If that is missing or damaged, it is built, and written there if possible."""
+    if path not in _loaded:
+        with suppress(OSError):
+            stored = path.read_bytes()
+            if hashlib.sha256(stored[32:]).digest() == stored[:32]:
+                jax.jit(jax.lax.linalg.cholesky).lower(np.eye(1))  # lowering is what makes JAX load LAPACK
+                code, result = pickle.loads(stored[32:])
+                trees = jax.tree.structure(((arrays,), {})), jax.tree.structure(result)
+                _loaded[path] = serialize_executable.deserialize_and_load(code, *trees, None, jax.devices()[:1])
+    if path not in _loaded:
+        _loaded[path] = build()
+        code, _, tree = serialize_executable.serialize(_loaded[path])
+        content = pickle.dumps((code, tree.unflatten([0] * tree.num_leaves)))  # the tree itself does not survive it
+        with suppress(OSError):
+            draft = path.with_suffix(f".{os.getpid()}")
+            draft.write_bytes(hashlib.sha256(content).digest() + content)
+            draft.replace(path)
+    return _loaded[path]

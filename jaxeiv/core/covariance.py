@@ -5,10 +5,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxeiv.core.checks import require_whole
 from jaxeiv.core.errors import InputError
@@ -17,7 +18,6 @@ from jaxeiv.core.result import Estimate
 from jaxeiv.core.table import Block, Table
 
 Influence = Callable[[Block], Float[Array, "b k"]]
-Influences = Callable[[Block], list[Float[Array, "b k"]]]
 Leverage = Callable[[Block], Float[Array, "b"]]
 
 _MOST_LEVERAGE = 0.9
@@ -72,43 +72,36 @@ class Covariance(eqx.Module):
         """Whether the sandwich is the matrix that efficient weights invert."""
         return table.ways < 2
 
-    def sandwich(self, table: Table, influence: Influence, leverage: Leverage | None = None) -> Sandwich:
-        """Sum the outer products of ``influence``, and, if there is a ``leverage``, the tails too."""
-        return self.sandwiches(table, lambda block: [influence(block)], leverage)[0]
+    def sandwich(self, table: Table, influence: Callable[[Block], PyTree], leverage: Leverage | None = None) -> Any:
+        """A `Sandwich` for each array that ``influence`` returns, with tails if there is a ``leverage``."""
 
-    def sandwiches(self, table: Table, influences: Influences, leverage: Leverage | None = None) -> list[Sandwich]:
-        """`sandwich` for each of several influences, from one pass over the rows."""
-        widths = [shape.shape[1] for shape in table.shape_of(influences)]
+        def empty(values: Array) -> Sandwich:
+            k = values.shape[1]
+            if table.slots:  # until the end, these are each cluster's influence and leverage
+                return Sandwich(
+                    [jnp.zeros((slots, k)) for slots in table.slots], leverage and jnp.zeros(table.slots[0])
+                )
+            return Sandwich(jnp.zeros((1, k, k)), leverage and jnp.zeros((2, k)))
 
-        def by_row(sums: list, block: Block) -> list:
-            def add(matrix: Array, tails: Array | None, values: Array) -> tuple:
-                matrix += (block.count[:, None] * values).T @ values
-                return matrix, leverage and tails + _tails(values, leverage(block), block.count)
-
-            return [add(*old, values) for old, values in zip(sums, influences(block), strict=True)]
-
-        def by_cluster(sums: tuple, block: Block) -> tuple:
-            totals = [
-                [
-                    total.at[code].add(block.count[:, None] * values)
-                    for total, code in zip(old, block.cluster, strict=True)
-                ]
-                for old, values in zip(sums[0], influences(block), strict=True)
-            ]
-            return totals, leverage and sums[1].at[block.cluster[0]].add(block.count * leverage(block))
-
-        if not table.slots:
-            sums = table.fold(by_row, [(jnp.zeros((k, k)), leverage and jnp.zeros((2, k))) for k in widths])
-            return [Sandwich(matrix[None], tails) for matrix, tails in sums]
-        empty = [[jnp.zeros((slots, k)) for slots in table.slots] for k in widths]
-        every, leverages = table.fold(by_cluster, (empty, leverage and jnp.zeros(table.slots[0])))
-        return [
-            Sandwich(
-                jnp.stack([total.T @ total for total in totals]),
-                leverage and _tails(totals[0], leverages, jnp.ones_like(leverages)),
+        def add(values: Array, sums: Sandwich, block: Block) -> Sandwich:
+            counted = block.count[:, None] * values
+            if table.slots:
+                totals = [total.at[code].add(counted) for total, code in zip(sums.parts, block.cluster, strict=True)]
+                return Sandwich(totals, leverage and sums.tails.at[block.cluster[0]].add(block.count * leverage(block)))
+            return Sandwich(
+                sums.parts + counted.T @ values, leverage and sums.tails + _tails(values, leverage(block), block.count)
             )
-            for totals in every
-        ]
+
+        def square(sums: Sandwich) -> Sandwich:
+            tails = leverage and _tails(sums.parts[0], sums.tails, jnp.ones_like(sums.tails))
+            return Sandwich(jnp.stack([total.T @ total for total in sums.parts]), tails)
+
+        sums = table.gather(
+            influence,
+            lambda values: jax.tree.map(empty, values),
+            lambda sums, values, block: jax.tree.map(lambda one, old: add(one, old, block), values, sums),
+        )
+        return jax.tree.map(square, sums, is_leaf=lambda node: isinstance(node, Sandwich)) if table.slots else sums
 
     def correction(self, table: Table, k: int, absorbed: Array) -> tuple[Array | float, Array | float]:
         """The factor for each part of the sandwich, and the degrees of freedom, with ``k`` parameters."""
@@ -198,9 +191,10 @@ class HAC(Covariance):
     def equals_spread(self, table: Table) -> bool:
         return False
 
-    def sandwiches(self, table: Table, influences: Influences, leverage: Leverage | None = None) -> list[Sandwich]:
-        count = len(table.shape_of(influences))
-        return [self._kernel_sum(table, lambda block, i=i: influences(block)[i]) for i in range(count)]
+    def sandwich(self, table: Table, influence: Callable[[Block], PyTree], leverage: Leverage | None = None) -> Any:
+        shapes, structure = jax.tree.flatten(table.shape_of(influence))
+        sums = [self._kernel_sum(table, lambda b, i=i: jax.tree.leaves(influence(b))[i]) for i in range(len(shapes))]
+        return jax.tree.unflatten(structure, sums)
 
     def _kernel_sum(self, table: Table, influence: Influence) -> Sandwich:
         k = table.shape_of(influence).shape[1]

@@ -19,9 +19,10 @@ from jaxeiv.core.errors import InputError
 
 @dataclass(frozen=True)
 class Layout:
-    """Rows to a block, and the mesh axes over which the rows are split."""
+    """Rows to a block, the kind of device, and the mesh axes over which the rows are split."""
 
     block: int
+    platform: str
     mesh: AbstractMesh | None = None
     axes: tuple[str, ...] = ()
 
@@ -83,10 +84,10 @@ def layout_of(arrays: PyTree) -> Layout:
             continue
         mesh, first = sharding.mesh.abstract_mesh, sharding.spec[0] if len(sharding.spec) else None
         axes = (first,) if isinstance(first, str) else tuple(first or (mesh.auto_axes if traced else ()))
-        layout = Layout(block, mesh, axes)
+        layout = Layout(block, platform, mesh, axes)
         if layout.shards > 1 and len(array) % layout.shards == 0:
             return layout
-    return Layout(block)
+    return Layout(block, platform)
 
 
 def shard_rows(arrays: PyTree, counts: Any = None) -> tuple[PyTree, Float[Array, "n"]]:

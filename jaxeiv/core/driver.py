@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -82,7 +83,7 @@ def _bootstrap(inputs: Inputs, cov: Bootstrap, progress: Callable[[int], None] |
     return jnp.asarray(np.concatenate(done)[: cov.reps])
 
 
-@compiled
+@partial(compiled, repeats=True)
 def _refit(inputs: Inputs, seed: Array, batches: Array) -> Float[Array, "draws q"]:
     def draw(inputs: Inputs, seed: Array, number: Array) -> Array:
         table = bootstrap.resample(inputs.table, jax.random.fold_in(jax.random.key(seed), number))

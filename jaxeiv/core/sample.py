@@ -8,7 +8,7 @@ then the sum, over the means, of the derivative with respect to the perturbation
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,15 +17,11 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from jaxeiv.core import terms
+from jaxeiv.core.covariance import Covariance, Influence, Sandwich
 from jaxeiv.core.table import Block, Table
 from jaxeiv.core.terms import Bins, Outer
 
-if TYPE_CHECKING:
-    from jaxeiv.core.covariance import Covariance
-
 _THINNED_ROWS = 2**16
-
-Influence = Callable[[Block], Float[Array, "b k"]]
 
 
 class Linearized(NamedTuple):
@@ -69,7 +65,7 @@ class Sample:
         intercept: Whether the model has an intercept.
     """
 
-    def __init__(self, table: Table, cov: "Covariance", intercept: bool) -> None:
+    def __init__(self, table: Table, cov: Covariance, intercept: bool) -> None:
         self.intercept = intercept
         self._table, self._cov = table, cov
         self._tape: list[Any] | _Replay | None = None
@@ -189,9 +185,8 @@ class Sample:
 
     def _covariance(self, influence: Callable[[Block], PyTree]) -> PyTree:
         def compute() -> PyTree:
-            sandwiches = self._cov.sandwiches(self._table, lambda block: jax.tree.leaves(influence(block)))
-            structure = jax.tree.structure(self._table.shape_of(influence))
-            return jax.tree.unflatten(structure, [sandwich.for_tests() for sandwich in sandwiches])
+            sandwiches = self._cov.sandwich(self._table, influence)
+            return jax.tree.map(Sandwich.for_tests, sandwiches, is_leaf=lambda node: isinstance(node, Sandwich))
 
         return self.once(compute)
 
@@ -199,8 +194,9 @@ class Sample:
         """The sum over rows of count * share ** power * term."""
 
         def compute() -> PyTree:
-            empty = terms.zeros(self._table.shape_of(fn) if known is None else jax.tree.map(lambda a: a[None], known))
-            return self._table.fold(lambda total, b: terms.add(total, fn(b), b.count * b.share**power), empty)
+            return self._table.gather(
+                fn, terms.zeros, lambda sums, new, b: terms.add(sums, new, b.count * b.share**power)
+            )
 
         if isinstance(self._tape, _Replay):
             known = next(self._tape.tape).value

@@ -72,6 +72,23 @@ class Table(eqx.Module):
         """Add every block to ``init``, which holds zeros, and sum over the devices."""
         return self.layout.sum(self._fold_here(step, init))
 
+    def gather(self, fn: Callable[[Block], PyTree], empty: Callable[[PyTree], Any], add: Callable[..., Any]) -> PyTree:
+        """Fold ``add(sums, fn(block), block)``, from the zeros that ``empty`` makes for the shapes of ``fn``."""
+        if self._blocks > 1:
+            return self.fold(lambda sums, block: add(sums, fn(block), block), empty(self.shape_of(fn)))
+
+        def only_step(_: None, block: Block) -> PyTree:  # it spares a small program the second tracing of fn
+            values = fn(block)
+            return add(empty(values), values, block)
+
+        return self.fold(only_step, None)
+
+    @property
+    def _blocks(self) -> int:
+        """A few blocks' worth of rows is taken whole, as a loop would only add compile time."""
+        blocks = math.ceil(self.length / self.layout.block)
+        return blocks if blocks > 4 else 1
+
     def collect(self, fn: Callable[[Block], Float[Array, "b k"]], width: int) -> Float[Array, "n k"]:
         """``fn`` for every row on this device."""
         empty = jnp.zeros((self.length, width))
@@ -81,7 +98,7 @@ class Table(eqx.Module):
 
     def _fold_here(self, step: Callable[[Any, Block], Any], init: PyTree) -> PyTree:
         arrays = (self.rows, self.weights, self.counts, self.cluster, self.cells)
-        blocks = math.ceil(self.length / self.layout.block)
+        blocks = self._blocks
         size = math.ceil(self.length / blocks)
         if blocks == 1:
             return step(init, self._block(arrays, jnp.ones(size), 0))
