@@ -1,0 +1,67 @@
+"""How a call is timed, and the form of a result."""
+
+import statistics
+import time
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+
+class Timing(NamedTuple):
+    run: float  # seconds, the median over the repeats
+    compile: float  # what the first call took beyond that; 0 for code that is not compiled
+    repeats: int
+
+
+class Result(NamedTuple):
+    """One line of the report. ``value`` must be at least ``target`` if ``higher``, and otherwise at most."""
+
+    work: str
+    measure: str
+    value: float
+    target: float
+    higher: bool
+    details: dict
+
+    @property
+    def met(self):
+        return bool(self.value >= self.target if self.higher else self.value <= self.target)
+
+
+def _once(call):
+    start = time.perf_counter()
+    value = jax.block_until_ready(call())
+    return value, time.perf_counter() - start
+
+
+def timed(call, compiles=True, seconds=1.5):
+    """The call's value and `Timing`. The first call never counts; repeats fill ``seconds``, from 2 to 25 of them."""
+    value, first = _once(call)
+    times = []
+    while len(times) < 2 or (len(times) < 25 and sum(times) < seconds):
+        times.append(_once(call)[1])
+    run = statistics.median(times)
+    return value, Timing(run, max(first - run, 0.0) if compiles else 0.0, len(times))
+
+
+@jax.jit
+def _sums(arrays):
+    return [array.sum() for array in arrays]
+
+
+def plain_pass(arrays):
+    """Seconds to read each array once and add it up: with JAX, or on a CPU with NumPy if that is faster."""
+    arrays = jax.device_put(jax.tree.leaves(arrays))
+    calls = [lambda: _sums(arrays)]
+    if jax.default_backend() == "cpu":
+        views = [np.asarray(array) for array in arrays]
+        calls.append(lambda: [view.sum() for view in views])
+    return min(timed(call, seconds=0.2)[1].run for call in calls)
+
+
+def checked(estimate):
+    """The flat parameters and standard errors of an `Estimate` that must have succeeded."""
+    if not np.all(estimate.ok):
+        raise RuntimeError(f"jaxeiv failed: {estimate.status}")
+    return tuple(np.concatenate([np.ravel(a) for a in jax.tree.leaves(t)]) for t in (estimate.params, estimate.bse))

@@ -1,0 +1,37 @@
+"""The benchmarks' data, as NumPy keyword arguments of `jaxeiv.estimate`."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxeiv as eiv
+
+BUMP_START = np.array([1.5, 0.4, 0.0])
+
+
+def bump(x, params, exp=jnp.exp):
+    return params[0] * exp(-params[1] * (x - params[2]) ** 2)
+
+
+def heteroskedastic(n, controls=10, seed=0, instrument=False):
+    """A skewed true regressor whose spread moves with the first three controls. The instrument measures it again."""
+    rng = np.random.default_rng(seed)
+    z = rng.normal(size=(n, controls))
+    true = 0.5 * z[:, 0] + np.exp(0.2 * z[:, :3].sum(1)) * (rng.gamma(2.0, size=n) - 2)
+    data = {"y": 1 + true + z.sum(1) + rng.normal(size=n), "x": true + 0.7 * rng.normal(size=n), "controls": z}
+    return data | {"instruments": true + rng.normal(size=n)} if instrument else data
+
+
+def simulated(design, n, **options):
+    """One of the designs in `jaxeiv.simulate`."""
+    draw = jax.jit(lambda key: getattr(eiv.simulate, design)(key, n, **options))(jax.random.key(0))
+    return jax.tree.map(np.asarray, {"y": draw.y, "x": draw.x, **draw.inputs})
+
+
+def exponential_mean(n):
+    """A positive outcome with 6 coefficients, one regressor endogenous, and 9 instruments."""
+    rng = np.random.default_rng(0)
+    z, common = np.column_stack([np.ones(n), rng.normal(size=(n, 8))]), rng.normal(size=n)
+    x = np.column_stack([z[:, :5], 0.4 * z[:, 5:].sum(1) + 0.5 * common])
+    error = np.exp(0.3 * common - 0.045) * rng.gamma(4.0, 0.25, n)
+    return {"y": np.exp(x @ [0.5, 0.2, -0.2, 0.1, -0.1, 0.3]) * error, "x": x, "z": z}
