@@ -7,54 +7,18 @@ use, so the import itself brings in neither JAX nor pandas nor matplotlib.
 import importlib
 import os
 import sys
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-if TYPE_CHECKING:
-    from jaxeiv._api import *  # noqa: F403
+import lazy_loader
 
 __version__ = "0.1.0"
 
-_HOMES = {
-    "core.errors": ("InputError", "EstimationError", "IdentificationWarning"),
-    "core.result": ("Estimate", "Test", "Quantity", "Concern"),
-    "core.status": ("Status",),
-    "core.covariance": ("Robust", "Textbook", "HAC", "Bootstrap"),
-    "core.estimator": ("Estimator", "Solution", "Row", "Names"),
-    "core.sample": ("Sample",),
-    "core.arrays": ("estimate",),
-    "core.user_moments": ("gmm", "continuum_gmm"),
-    "core.devices": ("shard_rows",),
-    "estimators.ols": ("OLS",),
-    "estimators.iv": ("IV",),
-    "estimators.reliability": ("Reliability",),
-    "estimators.lewbel": ("Lewbel",),
-    "estimators.lewbel_system": ("LewbelSystem",),
-    "estimators.cumulant": ("Cumulant",),
-    "estimators.igmm": ("IGMM",),
-    "estimators.polynomial": ("Polynomial",),
-    "estimators.wang_hsiao": ("WangHsiao",),
-    "estimators.sieve": ("Sieve",),
-    "tables.files": ("read",),
-    "tables.fitting": ("fit", "fit_by"),
-    "tables.fit_result": ("Fit",),
-    "tables.across_fits": ("difference_test", "pool"),
-    "report.comparison": ("compare",),
-}
-_MODULES = {"inference": "inference", "moments": "moments", "simulate": "simulate", "plots": "report.plots"}
-_HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
-__all__ = [*_HOME_OF, *_MODULES]  # pyright: ignore[reportUnsupportedDunderAll]
+_load, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)  # the names are in __init__.pyi
 
 
 def __getattr__(name: str) -> Any:
-    if name in _MODULES:
-        return importlib.import_module(f"jaxeiv.{_MODULES[name]}")
-    if name in _HOME_OF:
-        return getattr(importlib.import_module(f"jaxeiv.{_HOME_OF[name]}"), name)
-    raise AttributeError(f"module 'jaxeiv' has no attribute {name!r}")
-
-
-def __dir__() -> list[str]:
-    return sorted([*__all__, "__version__"])
+    # The loader takes a subpackage of a subpackage for a plain attribute, and would not import it.
+    return importlib.import_module("jaxeiv.report.plots") if name == "plots" else _load(name)
 
 
 def _use_float64() -> None:
