@@ -48,7 +48,8 @@ def test_binary_outcome_with_skewed_u_is_unbiased_and_covered():
 
 
 def test_overid_rejects_the_wrong_curve():
-    assert fit(ESTIMATOR, *sample(lambda x: 0.8 * true_logit(x), 0)).diagnostics["overid"].pvalue < 1e-6
+    estimate = fit(ESTIMATOR, *sample(lambda x: 0.8 * true_logit(x), 0))
+    assert estimate.diagnostics["overid"].pvalue < 1e-6 and "misfit" in raised(estimate)
 
 
 @pytest.mark.parametrize(

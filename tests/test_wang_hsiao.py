@@ -74,6 +74,13 @@ def test_what_the_instruments_cover(curve, instrument, concerns):
     assert estimate.ok and raised(estimate) == concerns
 
 
+@pytest.mark.parametrize("start", [(1, 1, 3), (1, 5, 2), (20, 10, 1), (0, 1, 0), (-1, 0, 0)])
+def test_poor_starts_reach_the_same_estimate(start):
+    data = sample(true_bump, 1)
+    found = fit(eiv.WangHsiao(bump, dict(zip("abc", start, strict=True))), *data)
+    assert_allclose(flat(found.params), flat(fit(ESTIMATOR, *data).params), atol=1e-8)
+
+
 def test_useless_instrument_warns():
     y, x, w = sample(true_bump, 3)
     estimate = fit(ESTIMATOR, y, x, w[::-1])

@@ -1,4 +1,4 @@
-"""Any curve in a mismeasured regressor, with a series for the law of the first stage's error (Newey 2001)."""
+"""Any curve in a mismeasured regressor: Newey's series estimator, as Wang and Hsiao (1995) set it out."""
 
 import itertools
 import math
@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 from numpy.polynomial import hermite_e
 
 from jaxeiv.core.checks import require_whole
@@ -24,7 +24,6 @@ from jaxeiv.core.sample import Sample
 from jaxeiv.core.terms import Bins, Outer
 from jaxeiv.core.weight import Weight
 from jaxeiv.estimators.curve import CurveEstimator, FirstStage, curve_status, first_stage
-from jaxeiv.moments.smoothing import linear_bins
 
 _NODES = {1: 32, 2: 12}  # of the Gauss-Hermite rule along each axis, by the number of regressors
 _DEGREE = {1: 7, 2: 6}  # of the polynomials in v that serve as instruments
@@ -39,6 +38,10 @@ _UNIDENTIFIED = (
 _NEGATIVE = (
     "The fit implies a negative variance for the measurement error, so the model does not suit the data. Check the "
     "form of the curve, and that the instruments shift x without changing its spread."
+)
+_MISFIT = (
+    "The curve fits the data very badly: the overid test rejects it by a wide margin. Its form may be wrong, or the "
+    "search may have stopped at a poor local minimum; try other starting values."
 )
 
 
@@ -151,7 +154,7 @@ class Sieve(CurveEstimator):
 
         def sums(row: Row) -> tuple[Outer, Outer, Bins | None]:
             values, noise = outcomes.at(basis(row), row.y, regression.residual(row))
-            index, share = _table_bins(first.standardised(row)[:1])
+            index, share = _table_bins(first.standardised(row)[0])
             bins = Bins(index, jnp.outer(share, basis(row)), len(_TABLE)) if tabulated else None
             return Outer(values, basis(row)), Outer(noise, noise), bins
 
@@ -186,7 +189,7 @@ class Sieve(CurveEstimator):
 
             def term(row: Row, residual: Array) -> Array:
                 v = first.standardised(row) + (regression.residual(row) - residual) / first.scale
-                index, share = _table_bins(v[:1])
+                index, share = _table_bins(v[0])
                 implied = integrals(optimum.params, v, row.controls) if fitted is None else share @ fitted[index]
                 return jnp.outer(outcomes.at(basis(row), row.y, residual)[0] - implied, basis(row)).ravel()
 
@@ -197,11 +200,11 @@ class Sieve(CurveEstimator):
             theta,
             extras={"u_variance": u_variance, "error_variance": jnp.diag(regression.covariance) - u_variance},
             status=first.status & enough_rows(sample, observed.size) & curve_status(optimum.status),
-            diagnose=lambda: {"overid": overid()} | first.findings() | self._concerns(optimum, first),
+            diagnose=lambda: first.findings() | self._findings(optimum, first, overid()),
         )
 
-    def _concerns(self, optimum: Optimum, first: FirstStage) -> dict[str, Concern]:
-        """Which parameters only the pull on the law holds in place, and whether ``u`` varies more than it can."""
+    def _findings(self, optimum: Optimum, first: FirstStage, overid: Test) -> dict[str, Test | Concern]:
+        """Which parameters only the pull on the law holds in place, and whether the fit is impossible or very poor."""
         labels, law, p = self._labels(), optimum.params[1], len(first.scale)
         whitened, pulls = optimum.root @ optimum.jacobian, len(law)
         whitened = whitened.at[-pulls:].multiply(1e-4)
@@ -210,15 +213,24 @@ class Sieve(CurveEstimator):
             f"unidentified[{name}]": Concern(loose[j], _UNIDENTIFIED.format(name)) for j, name in enumerate(labels)
         }
         se = jnp.sqrt(jnp.diag(optimum.bread)[len(labels) :][:p] + 0.5 / first.size)
-        return concerns | {"negative_variance": Concern(jnp.any(law[:p] - 3 * se > np.log(2) / 2), _NEGATIVE)}
+        return {
+            "overid": overid,
+            **concerns,
+            "negative_variance": Concern(jnp.any(law[:p] - 3 * se > np.log(2) / 2), _NEGATIVE),
+            # With enough rows the test rejects any finite series, so the misfit must be large as well as significant.
+            "misfit": Concern((overid.pvalue < 1e-5) & (overid.statistic > 0.01 * first.size), _MISFIT),
+        }
 
     def __str__(self) -> str:
         return "Sieve" if self.terms == 4 else f"Sieve({self.terms})"
 
 
-def _table_bins(v: Float[Array, "1"]) -> tuple[Array, Array]:
-    position = (jnp.arcsinh(v) - _TABLE[0]) / (_TABLE[1] - _TABLE[0])
-    return linear_bins(jnp.clip(position, 0, len(_TABLE) - 1), len(_TABLE))
+def _table_bins(v: Float[Array, ""]) -> tuple[Int[Array, "3"], Float[Array, "3"]]:
+    """The nodes and weights of a quadratic B-spline through the table, whose derivative in ``v`` is continuous."""
+    position = jnp.clip((jnp.arcsinh(v) - _TABLE[0]) / (_TABLE[1] - _TABLE[0]), 1, len(_TABLE) - 2)
+    nearest = (position + 0.5).astype(int)
+    off = position - nearest
+    return nearest + np.arange(-1, 2), jnp.stack([(0.5 - off) ** 2 / 2, 0.75 - off**2, (0.5 + off) ** 2 / 2])
 
 
 def _occupied(mass: Float[Array, "nodes"]) -> Float[Array, "nodes"]:

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxeiv.core.checks import as_array
@@ -14,6 +15,7 @@ from jaxeiv.core.estimator import Row, Solution
 from jaxeiv.core.gmm import Problem, minimise
 from jaxeiv.core.result import Concern
 from jaxeiv.core.sample import Sample
+from jaxeiv.core.solver import detached, search
 from jaxeiv.core.status import Failure, Status
 from jaxeiv.core.terms import Bins
 from jaxeiv.core.weight import Weight
@@ -104,7 +106,7 @@ class WangHsiao(CurveEstimator):
         g: ``g(x, params)`` for one row. ``x`` is a number, or a pair for two regressors.
         init: Starting values: a number, an array or any pytree of them, such as a ``dict`` by name.
         bandwidth: The normal kernel's standard deviation in the units of ``x``, for all regressors or for each. By
-            default half the spread of ``v`` times ``n ** (-1 / (4 + p))``. One step of the grid is added in quadrature.
+            default half the spread of ``v`` times ``n ** (-1 / (4 + p))``. It is kept above the grid's resolution.
         optimizer: An optax optimizer; damped Gauss-Newton steps by default.
     """
 
@@ -125,12 +127,8 @@ class WangHsiao(CurveEstimator):
             raise InputError(f"bandwidth must be one number, or one for each column of x, not of shape {given.shape}")
 
     def __check_init__(self) -> None:
-        given = self.bandwidth
-        if (
-            given is not None
-            and not isinstance(given, jax.core.Tracer)
-            and not np.all(np.isfinite(given) & (given > 0))
-        ):
+        given = 1.0 if self.bandwidth is None or isinstance(self.bandwidth, jax.core.Tracer) else self.bandwidth
+        if not np.all(np.isfinite(given) & (given > 0)):
             raise InputError(f"bandwidth must be positive and finite, not {given}")
 
     def solve(self, sample: Sample) -> Solution:
@@ -149,13 +147,25 @@ class WangHsiao(CurveEstimator):
         def conditions(params: PyTree, _: None) -> Array:
             return jnp.append(_conditions(on_grid(params), smooth, bandwidth, reach), tether(params))[:, None]
 
+        def start() -> PyTree:
+            """The curve nearest ``m₁``. It is too wide, but from a narrow or far one the search ends in a spike."""
+            theta, unravel = ravel_pytree(self.init)
+            root = jnp.sqrt(smooth.density / variance)
+            found = search(
+                lambda theta: jnp.ravel(root * (on_grid(unravel(theta)) - smooth.m1)), theta, None, 25, 1.0, 1.0
+            )
+            return unravel(jnp.where(pull > 0, theta, found.best.theta))
+
         edge = sample.once(lambda: _edge_level(smooth, first.size))
         alive = edge > 0.05
-        tether = self._tether(sample, first, 5 * jnp.maximum(alive * edge, first.weakness) ** 2)
-        problem = Problem(sample, None, conditions, self.optimizer)
+        pull = 5 * jnp.maximum(alive * edge, first.weakness) ** 2
+        tether = self._tether(sample, first, pull)
         # The conditions count equally. The weight's size only tells the solver how much precision is worth having.
         variance = sample.once(lambda: smooth.bins[..., 2].sum() / first.size)
-        optimum = minimise(problem, self.init, Weight.from_covariance(sample, variance.reshape(1, 1)))
+        weight = Weight.from_covariance(sample, variance.reshape(1, 1))
+        optimum = minimise(
+            Problem(sample, None, conditions, self.optimizer), sample.once(lambda: detached(start)), weight
+        )
         values = sample.once(lambda: on_grid(optimum.params))
         status = curve_status(optimum.status)
         stuck = Status.require(~alive | (optimum.status.code != Failure.NOT_CONVERGED), Failure.CURVE_ALIVE)

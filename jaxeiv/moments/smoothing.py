@@ -5,29 +5,25 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 
-def linear_bins(position: Float[Array, "p"], size: int) -> tuple[Int[Array, "corners"], Float[Array, "corners"]]:
+def corners(position: Float[Array, "p"], size: int) -> list[tuple[Int[Array, ""], Float[Array, ""]]]:
     """Share one point among the corners of its cell, in a grid of ``size`` nodes along each of ``p`` axes.
 
-    The shares sum to 1 and average to the point, so they serve both to bin and to interpolate.
+    This is linear binning with its kinks rounded off, so that an estimate has a continuous derivative in the point.
+    The shares sum to 1, and average to within a tenth of a step of the point.
 
     Args:
         position: The point in grid steps, from 0 to ``size - 1``. One outside the grid gets shares of 0.
         size: The number of nodes on an axis.
 
     Returns:
-        The corners' indices in the flattened grid, and their shares.
+        Each corner's index in the flattened grid, with its share.
     """
-    index, shares = zip(*corners(position, size), strict=True)
-    return jnp.stack(index), jnp.stack(shares)
-
-
-def corners(position: Float[Array, "p"], size: int) -> list[tuple[Int[Array, ""], Float[Array, ""]]]:
-    """`linear_bins` as a list of (index, share)."""
     found = [(jnp.int32(0), jnp.ones(()))]
     for place in position:
         inside = (place >= 0) & (place <= size - 1)
         cell = jnp.minimum(jnp.where(inside, place, 0).astype(jnp.int32), size - 2)
-        sides = [(cell, inside * (cell + 1 - place)), (cell + 1, inside * (place - cell))]
+        upper = inside * (place - cell) ** 2 * (3 - 2 * (place - cell))
+        sides = [(cell, inside - upper), (cell + 1, upper)]
         found = [(index * size + side, share * part) for index, share in found for side, part in sides]
     return found
 
