@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxeiv.core.checks import as_array, require_search_options, require_whole
 from jaxeiv.core.diagnostics import criterion_test
 from jaxeiv.core.errors import InputError
-from jaxeiv.core.estimator import Estimator, Solution
+from jaxeiv.core.estimator import Estimator, Row, Solution
 from jaxeiv.core.gmm import Problem, converged, enough_rows, leverage, settle
 from jaxeiv.core.linalg import inverse, whitener
 from jaxeiv.core.regression import Regression
@@ -143,7 +143,7 @@ class IGMM(Estimator):
         def diagnose() -> dict[str, Test | Concern]:
             findings = cumulants.strength(4 if self.shift else 3)
             if len(optimum.conditions) > p:
-                covariance = _covariance(sample, partialled, sd, rays.terms(optimum.params, optimum.means))
+                covariance = _covariance(sample, partialled, sd, rays, optimum.params, optimum.means)
                 findings["overid"] = criterion_test(optimum.conditions, optimum.jacobian, root, covariance)
             apart = jnp.sum(((minima - optimum.params) @ found.best.jacobian.T) ** 2, axis=1) > 4
             return findings | {"rival": Concern(jnp.any(apart & (excess < 4)), _RIVAL)}
@@ -163,7 +163,7 @@ class IGMM(Estimator):
             means = sample.mean(lambda row: rays.products(partialled.residual(row) / sd, standard))
             conditions, covariance = (
                 rays.conditions(means),
-                _covariance(sample, partialled, sd, rays.terms(standard, means)),
+                _covariance(sample, partialled, sd, rays, standard, means),
             )
             own = jnp.einsum("iaib->iab", covariance.reshape(conditions.shape * 2))
             root = whitener(own)[0] * np.sqrt(rays.importance)[:, None, None]
@@ -178,9 +178,20 @@ def _distance(name: str, value: Any) -> float:
     return float(value)
 
 
-def _covariance(sample: Sample, partialled: Regression, sd: Array, terms: Callable[[Array], Array]) -> Array:
+def _covariance(sample: Sample, partialled: Regression, sd: Array, rays: Rays, slopes: Array, means: Array) -> Array:
     """The covariance of all the conditions, partialling included."""
-    return sample.covariance(partialled.mean(sample, lambda _, residual: terms(residual / sd).ravel())[1])
+    terms = rays.terms(slopes, means)
+    with_design = sample.mean(
+        lambda row: rays.products_with(partialled.residual(row) / sd, slopes, partialled.design(row))
+    )
+    response = jnp.tensordot(partialled.precision, rays.response(slopes, means, with_design), 1)
+    response = response.reshape(len(response) * len(sd), response.shape[2] * response.shape[3])
+
+    def term(row: Row) -> Array:
+        standard = partialled.residual(row) / sd
+        return terms(standard).ravel() - jnp.outer(partialled.design(row), standard).ravel() @ response
+
+    return sample.covariance(term)
 
 
 def _explore(problem: Problem, root: Array, starts: Float[Array, "s p"]) -> tuple[Search, Float[Array, "s p"], Array]:

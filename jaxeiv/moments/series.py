@@ -1,9 +1,10 @@
 """Joint moments as the coefficients of a power series, indexed by multi-indices in graded order."""
 
 import math
-from functools import cache
+from functools import cache, partial
 from itertools import combinations_with_replacement
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -32,11 +33,22 @@ def positions(exponents: Int[np.ndarray, "... d"], order: int) -> Int[np.ndarray
 def monomials(values: Float[Array, "d"], order: int) -> Float[Array, "m"]:
     """One row's monomials, in the order of `multi_indices`."""
     exponents = np.array(multi_indices(len(values), order))
-    powers = [jnp.ones_like(values)]
-    for _ in range(order):
-        powers.append(powers[-1] * values)
-    table = jnp.stack(powers)
-    return math.prod(table[exponents[:, j], j] for j in range(len(values)))  # pyright: ignore[reportReturnType]
+    return math.prod(_powers(values[j], tuple(column.tolist())) for j, column in enumerate(exponents.T))  # pyright: ignore
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _powers(value: Float[Array, ""], exponents: tuple[int, ...]) -> Float[Array, "m"]:
+    """By repeated squaring, which vectorises where picking from a table of powers does not."""
+    bits, result = np.array(exponents), jnp.ones(len(exponents))
+    while bits.any():
+        result, value, bits = result * jnp.where(bits % 2 == 1, value, 1.0), value * value, bits // 2
+    return result
+
+
+@_powers.defjvp
+def _powers_jvp(exponents: tuple[int, ...], primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    slope = np.array(exponents, dtype=float) * _powers(*primals, tuple(max(e - 1, 0) for e in exponents))
+    return _powers(*primals, exponents), slope * tangents[0]
 
 
 def convolution_matrix(moments: Float[Array, "m"], variables: int, order: int) -> Float[Array, "m m"]:

@@ -1,6 +1,7 @@
 """A sine and cosine for characteristic functions, which spend most of their time on them."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,15 +12,22 @@ from jaxtyping import Array
 _PI = (3.1415926218032837, 3.1786509424591713e-08, 1.2246467991473532e-16)
 
 
+def _taylor(square: Array, odd: int) -> Any:
+    """The series of the cosine, or of sin(x)/x, by Estrin's scheme. At π/2 the first term left out is below 2e-17."""
+    terms: list[Any] = [(-1) ** term / math.factorial(2 * term + odd) for term in range(11)]
+    while len(terms) > 1:
+        pairs = [low + high * square for low, high in zip(terms[::2], terms[1::2], strict=False)]
+        terms, square = pairs + terms[2 * len(pairs) :], square * square
+    return terms[0]
+
+
 def _polynomial_pair(angle: Array) -> tuple[Array, Array]:
     half_turns = jnp.floor(angle * (1 / math.pi) + 0.5)
     rest = angle - half_turns * _PI[0] - half_turns * _PI[1] - half_turns * _PI[2]
-    square, sine, cosine = rest * rest, 0.0, 0.0
-    for term in range(10, -1, -1):  # Taylor series: at π/2 the first term left out is below 2e-17
-        sine = sine * square + (-1) ** term / math.factorial(2 * term + 1)
-        cosine = cosine * square + (-1) ** term / math.factorial(2 * term)
+    cosine, sine = (_taylor(rest * rest, odd) for odd in (0, 1))
     sign = 1 - 2 * half_turns + 4 * jnp.floor(half_turns * 0.5)
-    return sign * cosine, sign * rest * sine
+    # XLA takes a division for costly, and so keeps the result instead of computing it again at each use.
+    return cosine / sign, rest * sine / sign
 
 
 @jax.custom_jvp
