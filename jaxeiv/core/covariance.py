@@ -123,13 +123,18 @@ class Robust(Covariance):
     """The sum of outer products of the rows' influences, through every stage of the estimator.
 
     With G clusters it sums over clusters and multiplies by G/(G − 1), and intervals use t(G − 1). With two dimensions
-    of clusters each of the three terms has its own factor, and intervals use the smaller G.
+    of clusters each of the three terms has its own factor, and intervals use the smaller G. Estimators built on higher
+    moments lower the degrees of freedom further when a few rows or clusters carry most of the variance.
     """
 
     def describe(self, estimate: Estimate) -> str:
-        if estimate.clusters.size:
-            return f"cluster-robust from full influences, {_clusters(estimate)}, times G/(G-1)"
-        return "heteroskedasticity-robust from full influences, no small-sample factor"
+        clusters, df = np.asarray(estimate.clusters), np.asarray(estimate.df)
+        words = "heteroskedasticity-robust from full influences, no small-sample factor"
+        if clusters.size:
+            words = f"cluster-robust from full influences, {_clusters(estimate)}, times G/(G-1)"
+        if df.min() < clusters.min(initial=np.inf) - 1:
+            words += f"; t intervals allow for heavy tails, with {df[0]:,.0f} df for the first term"
+        return words
 
 
 class Textbook(Covariance):

@@ -145,7 +145,8 @@ def iterate(problem: Problem, start: PyTree, weight_at: Callable[[PyTree], Weigh
         now, before = found.best.jacobian @ move, found.best.jacobian @ last_move
         # Shorter moves break a cycle between two estimates, and have the same fixed points.
         pace = jnp.where((rounds > 20) & (now @ before < -0.8 * before @ before), pace / 2, pace)
-        unsettled = jnp.linalg.norm(now) > 1e-7 + 1e-13 * found.best.size
+        # Rounding in an ill-conditioned weight can keep tiny moves up for ever; `settle` takes the last step.
+        unsettled = jnp.linalg.norm(now) > jnp.where(2 * rounds < _MAX_ROUNDS, 1e-7, 1e-4) + 1e-13 * found.best.size
         return theta + pace * move, move, pace, unsettled, rounds + 1, converged(found)
 
     def run() -> tuple[Array, Status]:

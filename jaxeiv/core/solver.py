@@ -150,7 +150,7 @@ def search(
 
     def unfinished(carry: tuple) -> Array:
         _, _, best, steps, idle = carry
-        tolerance = 1e-8 * jnp.maximum(jnp.linalg.norm(best.residual), noise) + 1e-14 * best.size
+        tolerance = 1e-7 * jnp.maximum(jnp.linalg.norm(best.residual), noise) + 1e-14 * best.size
         stalled = idle >= (1 if default else 50)  # a schedule may begin with steps of 0
         return (steps == 0) | (jnp.isfinite(best.gap) & (best.gap > tolerance) & ~stalled & (steps <= max_steps))
 

@@ -31,9 +31,7 @@ class Failure(IntEnum):
     NOT_IDENTIFIED = 8, "the moments do not identify the parameters: their Jacobian is singular"
     TOO_FEW_CLUSTERS = (
         9,
-        (
-            "{0:.0f} clusters are too few to weight {1:.0f} moments; use fewer moments, a one-step method or finer clusters"
-        ),
+        "{0:.0f} clusters are too few to weight {1:.0f} moments; use fewer moments or a one-step method",
     )
     NOT_FINITE_START = 10, "the moments are not finite at the starting values; choose another start"
     NOT_CONVERGED = 11, "the solver did not converge in {0:.0f} steps; try other starting values or more steps"

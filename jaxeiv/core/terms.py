@@ -54,7 +54,7 @@ def add(total: PyTree, terms: PyTree, weight: Float[Array, "b"]) -> PyTree:
             return total + jnp.einsum("n...a,n...b->...ab", term.left, weighted(term.right))
         if isinstance(term, Bins):
             return total.at[term.index].add(weighted(term.value))
-        return total + jnp.tensordot(weight, term, 1)
+        return total + jnp.tensordot(term, weight, (0, 0))  # in this order, derivatives vectorise over rows
 
     return _map(one, terms, total)
 

@@ -197,7 +197,7 @@ class _Moments(Estimator):
         square = (shape[-1], shape[-1])
         if not isinstance(self.weighting, str) and self.weighting.shape not in (square, (*shape, shape[-1])):
             raise InputError(
-                f"the weight matrix must have shape {square}, as complex conditions count twice; not {self.weighting.shape}"
+                f"the weight matrix must be {square}, not {self.weighting.shape}; complex conditions count twice"
             )
 
 

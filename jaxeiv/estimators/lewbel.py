@@ -99,7 +99,7 @@ def _model(sample: Sample) -> Instrumented:
 
 
 def _joint_gmm(model: Instrumented) -> Solution:
-    """Corollary 4. Its parameters are offsets from least squares and the drivers' mean, which keeps them well scaled."""
+    """Corollary 4. Its parameters are offsets from least squares and the drivers' mean, which scales them well."""
     sample, (partialled, shift) = model.sample, model.earlier
     slopes, first = model.two_stage()
 

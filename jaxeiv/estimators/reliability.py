@@ -58,7 +58,7 @@ class Reliability(Estimator):
         shape = self.error_cov.shape
         if not (shape[-2:] == (p, p) and len(shape) <= 3 or shape == (p,) or p == 1 and len(shape) <= 1):
             raise InputError(
-                f"with {p} mismeasured regressors error_cov must have shape ({p},), ({p}, {p}) or (n, {p}, {p}), not {shape}"
+                f"with {p} mismeasured regressors error_cov must be ({p},), ({p}, {p}) or (n, {p}, {p}), not {shape}"
             )
 
     def row_data(self, p: int) -> Array | None:
@@ -120,6 +120,11 @@ class Reliability(Estimator):
             )
             valid &= jnp.all(self.reliability > 0)
         return direction, share, Status.require(valid, Failure.BAD_OPTION) & feasible
+
+    def __str__(self) -> str:
+        if not isinstance(self.reliability, np.ndarray):
+            return "Reliability"
+        return f"Reliability({', '.join(f'{value:g}' for value in self.reliability.ravel())})"
 
 
 def _check_covariance(cov: np.ndarray) -> None:
