@@ -14,13 +14,14 @@ from jaxeiv.core.result import Concern, Test
 from jaxeiv.core.sample import Sample
 from jaxeiv.core.status import Failure, Status
 from jaxeiv.core.terms import Outer
-from jaxeiv.estimators.instrumented import WEAK_F
 from jaxeiv.moments.recursions import latent_moments, remove_error
 from jaxeiv.moments.series import monomials, multi_indices, positions
 
+# Twice the usual bar, since most samples lack the rare outliers that the high moments' variance comes from.
+_STRONG = 20.0
 _WEAK = (
     "The replicates hardly determine a polynomial of this degree: the true regressors' moment matrix is within "
-    "sampling error of a singular one (the strength statistic is below 10). Neither the estimate nor its interval can "
+    "sampling error of a singular one (the strength statistic is below 20). Neither the estimate nor its interval can "
     "be trusted. Lower the degree."
 )
 _NEGATIVE = (
@@ -94,7 +95,7 @@ def from_replicates(sample: Sample, partialled: Regression, degree: int) -> tupl
         least = jnp.min(jnp.concatenate([shares, error_variance, replicate_error_variance]))
         return {
             "strength": test,
-            "weak": Concern(~(test.statistic >= WEAK_F), _WEAK),
+            "weak": Concern(~(test.statistic >= _STRONG), _WEAK),
             "negative_variance": Concern(least < 0, _NEGATIVE),
         }
 
