@@ -49,6 +49,30 @@ def curve_case(estimator, data=bump_data, uses=("instruments",)):
     return Case(estimator, uses, data, lambda params, _: params, ("instruments",))
 
 
+def quadratic_data(n, seed):
+    data = linear_data(n, seed)
+    return data | {"y": data["y"] + 0.3 * (data["x"] + data["replicate"]) ** 2 / 4}
+
+
+def quadratic_units(params, units):
+    (y_scale, _), (x_scale, x_shift) = units["y"], units["x"]
+    square, linear = y_scale * params[1] / x_scale**2, linear_units(np.delete(params, 1), units)
+    return np.hstack([linear[0] - 2 * square * x_shift, square, linear[1:-1], linear[-1] + square * x_shift**2])
+
+
+def system_data(n, seed):
+    rng = np.random.default_rng(seed)
+    controls = rng.normal(size=(n, 3))
+    demand, supply = (controls[:, 1:] + np.exp(0.5 * controls[:, :2]) * rng.normal(size=(n, 2))).T
+    y = (demand - 0.6 * supply) / 1.3
+    return {"y": y, "x": 0.5 * y + supply, "controls": controls}
+
+
+def system_units(params, units):
+    first, second = np.split(params, 2)
+    return np.append(linear_units(first, units), linear_units(second, units | {"y": units["x"], "x": units["y"]}))
+
+
 class Case(NamedTuple):
     estimator: eiv.Estimator
     uses: tuple[str, ...] = ("controls",)
@@ -67,6 +91,9 @@ CASES = {
     "reliability": Case(eiv.Reliability(0.9)),
     "cumulant": Case(eiv.Cumulant(5)),
     "igmm": Case(eiv.IGMM()),
+    "polynomial-replicate": Case(eiv.Polynomial(2), ("controls", "replicate"), quadratic_data, quadratic_units),
+    "polynomial-instruments": Case(eiv.Polynomial(2), ("controls", "instruments"), quadratic_data, quadratic_units),
+    "lewbel-system": Case(eiv.LewbelSystem(), ("controls",), system_data, system_units),
     "lewbel": Case(eiv.Lewbel()),
     "lewbel-gmm2s": Case(eiv.Lewbel("gmm2s")),
     "lewbel-gmm": Case(eiv.Lewbel("gmm"), ("controls", "instruments")),
