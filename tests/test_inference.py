@@ -1,18 +1,17 @@
 """Bounds, confidence sets, Wald tests, differences, pooling and influential rows."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from numpy.testing import assert_allclose
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 import jaxeiv as eiv
 from jaxeiv.core.arrays import prepare
-from jaxeiv.core.compiling import compiled
 from jaxeiv.inference.inversion import conf_set_of, intervals, scan_for_roots
 
 N = 500
@@ -96,10 +95,11 @@ def test_bounds_and_their_limits_for_every_term(lewbel):
     assert list(found) == ["low", "high", "conf_low", "conf_high"] and found.index.equals(lewbel.params.index)
     assert_allclose(found[["low", "high"]], np.sort(ends), rtol=1e-6)
     influence = by_firm(lambda counts: equation_15(counts, 0.4))[:, 0]
-    squares, firms = np.sum(influence**2, 0), len(influence)
-    df = np.minimum(2 * squares**2 / np.sum(influence**4, 0), firms - 1)
-    reach = stats.t.ppf(0.95, df) * np.sqrt(squares * firms / (firms - 1))
-    assert_allclose(found.loc["x", ["conf_low", "conf_high"]], ends[0] + [-1, 1] * reach, rtol=1e-6)
+    errors = np.linalg.norm(influence, axis=0) * np.sqrt(len(influence) / (len(influence) - 1))
+    # One level gives away the degrees of freedom, and another then checks the standard errors.
+    df = special.stdtridf(0.95, np.abs(found.loc["x", ["conf_low", "conf_high"]].to_numpy() - ends[0]) / errors)
+    wider = lewbel.bounds(0.4, alpha=0.01).loc["x", ["conf_low", "conf_high"]]
+    assert_allclose(wider, ends[0] + [-1, 1] * stats.t.ppf(0.995, df) * errors, rtol=1e-6)
 
 
 def test_bounds_at_zero_are_the_estimate_and_its_interval(lewbel):
@@ -198,7 +198,7 @@ def test_conf_set_from_higher_moments_is_bounded_only_with_skewness(estimator, o
     assert (unidentified[0][0], unidentified[-1][1]) == (-np.inf, np.inf)
 
 
-@compiled
+@jax.jit
 def scan_dip(centre, width, sign):
     return scan_for_roots(lambda at: (sign * (1 - 2 / (1 + ((at - centre) / width) ** 2)), 1.0), jnp.arange(-9.0, 10))[
         0

@@ -4,8 +4,7 @@ import re
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from linearmodels.iv import IV2SLS, IVGMM
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
@@ -88,7 +87,8 @@ def test_useless_instruments_raise_a_concern():
 def test_repeated_instruments_add_no_degrees_of_freedom():
     ours = estimate(eiv.IV(), X[:, 0], OUTSIDE[:, [0, 1, 0]], cov="textbook")
     theirs = Y, EXOG, X[:, 0], OUTSIDE[:, :2]
-    assert_allclose(ours.params[0], IV2SLS(*theirs, weights=WEIGHTS).fit().params.iloc[3], rtol=1e-7)
+    # A singular matrix is inverted with a ridge of 1e-10, which leaves about six digits.
+    assert_allclose(ours.params[0], IV2SLS(*theirs, weights=WEIGHTS).fit().params.iloc[3], rtol=1e-6)
     assert_test(ours.diagnostics["overid"], IVGMM(*theirs, weights=WEIGHTS).fit().j_stat)
 
 
@@ -207,7 +207,7 @@ def test_too_much_error_names_the_limit_that_would_do():
         (lambda: reliability(error_cov=BY_ROW[:-1]), "599 rows"),
         (lambda: eiv.IV("liml"), "'2sls', 'gmm2s'"),
         (lambda: estimate(eiv.IV(), instruments=None), "needs instruments"),
-        (lambda: estimate(eiv.IV(), instruments=OUTSIDE[:, 0]), "at least 2 instruments"),
+        (lambda: estimate(eiv.IV(), instruments=OUTSIDE[:, 0]), "an instrument for each of 2"),
         (lambda: estimate(eiv.OLS()), "would ignore instruments"),
         (lambda: estimate(eiv.IV("gmm2s"), cov="iid"), "homoskedastic"),
         (lambda: estimate(eiv.Lewbel("gmm"), cov="iid"), "homoskedastic"),

@@ -105,4 +105,4 @@ class _End(Estimator):
         covariance = second - jnp.outer(first, first)
         gap, spread = covariance[1] / covariance[0, 0]  # r − a, and (r − a)² + s²
         move = tau * (jnp.sqrt((1 - tau**2) * spread + (tau * gap) ** 2) - tau * gap) / (1 - tau**2)
-        return Solution(all_coefficients(partialled, slope + move), status=point.status)
+        return Solution(all_coefficients(partialled, slope + move), status=point.status, leverage=point.leverage)

@@ -75,4 +75,4 @@ def minimum_distance(
     with np.errstate(divide="ignore"):
         pooled_df = min(1 / np.sum(shares**2 / df), units - 1)  # Satterthwaite's
     homogeneity = wald_law(statistic, len(estimates) - 1, units - 1, "the coefficient is the same in all groups")
-    return Pooled(estimates[0] + shift, precision**-0.5, pooled_df, homogeneity)
+    return Pooled(estimates[0] + shift, float(precision) ** -0.5, pooled_df, homogeneity)

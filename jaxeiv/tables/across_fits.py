@@ -93,8 +93,8 @@ def pool(fits: Mapping[Any, Fit] | Iterable[Fit], terms: _Terms = None, alpha: f
     by_fit = [np.array([fit.params, fit.bse, fit.estimate.df])[:, own] for fit, own in zip(fits, at, strict=True)]
     correlations, units = _dependence(fits, at)
     pooled = [
-        minimum_distance(*columns, correlation, units)
-        for columns, correlation in zip(np.transpose(by_fit, (2, 1, 0)), correlations, strict=True)
+        minimum_distance(values, errors, df, correlation, units)
+        for (values, errors, df), correlation in zip(np.transpose(by_fit, (2, 1, 0)), correlations, strict=True)
     ]
     values, errors, df = np.array([one[:3] for one in pooled]).T
     return estimates_frame(terms, values, errors, df, alpha).assign(
