@@ -27,7 +27,7 @@ from jaxeiv.moments.cumulants import cumulant_equations, cumulants_from_moments
 from jaxeiv.moments.series import convolution_matrix, monomials, multi_indices, positions
 
 MAX_MOMENTS = 500
-_WEAK_LEVEL = 1e-3
+_WEAK_LEVEL = 0.01
 
 _WEAK = (
     "The data show little sign that the true regressors are skewed or have tails unlike the normal law's, or that "
@@ -148,9 +148,21 @@ class CumulantSystem:
         return iterate(problem, start, lambda slopes: self._weight.mapped(error_mix(slopes) @ self.loadings))
 
     def leverage(self, optimum: Optimum) -> Callable[[Row], Array]:
-        """The equations' Jacobian is minus the first columns of ``cross``, so a row's part is its influence on them."""
+        """A row's part in the equations' Jacobian, plus half its part in the weight of the spare equations.
+
+        A row that dominates the weight matrix steers it away from its own error. To first order its whole part there
+        counts, but in simulations that makes intervals far wider than they need to be.
+        """
         on_features = -jnp.einsum("jm,mjf->f", optimum.sensitivity, self.loadings[:, :-1])
-        return lambda row: len(optimum.bread) + on_features @ self._features(row)
+        terms = error_mix(optimum.params) @ self.loadings
+        spare = optimum.root @ (terms - optimum.jacobian @ optimum.sensitivity @ terms)
+        size = self._sample.effective_size
+
+        def own_part(row: Row) -> Array:
+            features = self._features(row)
+            return len(optimum.bread) + on_features @ features + jnp.sum((spare @ features) ** 2) / (2 * size)
+
+        return own_part
 
     def feature_covariance(self) -> Float[Array, "f f"]:
         return self._sample.covariance(self._features, self._known)
