@@ -16,7 +16,8 @@ def ben_moshe(
     """
     regressor_key, error_key, common_key, noise_key = jax.random.split(key, 4)
     root = jnp.sqrt(2.0) * jnp.eye(4) + (jnp.sqrt(6.0) - jnp.sqrt(2.0)) / 4
-    true = standard_gamma(regressor_key, 5.0, (n, 4)) @ root
+    gamma = jax.random.exponential(regressor_key, (5, n, 4)).sum(0)  # far quicker than JAX's rejection sampler
+    true = (gamma - 5) / jnp.sqrt(5.0) @ root
     errors = jnp.sqrt(error_variance - error_covariance) * jax.random.normal(error_key, (n, mismeasured))
     errors += jnp.sqrt(error_covariance) * jax.random.normal(common_key, (n, 1))
     y = true.sum(1) + jax.random.normal(noise_key, (n,))
