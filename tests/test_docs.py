@@ -1,0 +1,47 @@
+"""The code in the README, the manual and the examples runs."""
+
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import jaxeiv as eiv
+
+ROOT = Path(__file__).resolve().parents[1]
+BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+TEXTS = {path: path.read_text(encoding="utf-8") for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+
+pytestmark = pytest.mark.xdist_group("docs")  # pages share compiled programs
+
+
+@pytest.mark.parametrize("page", [path for path, text in TEXTS.items() if BLOCK.search(text)], ids=lambda p: p.name)
+def test_page(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, namespace = TEXTS[page], {"__name__": "__main__"}
+    for block in BLOCK.finditer(text):
+        lines_before = "\n" * text.count("\n", 0, block.start(1))  # so that a traceback points into the page
+        exec(compile(lines_before + block[1], page, "exec"), namespace)
+
+
+def test_the_reference_and_the_readme_leave_nothing_out():
+    assert set(re.findall(r"^::: jaxeiv\.(\w+)$", TEXTS[ROOT / "docs/api.md"], re.MULTILINE)) == set(eiv.__all__)
+    linked = set(re.findall(r"\(docs/([\w-]+\.md)", TEXTS[ROOT / "README.md"]))
+    assert linked == {path.name for path in ROOT.glob("docs/*.md")}
+
+
+def test_quickstart(capsys):
+    fits = runpy.run_path(str(ROOT / "examples/quickstart.py"))["fits"]
+    heading = next(line for line in capsys.readouterr().out.splitlines() if "OLS" in line)
+    assert heading.split() == ["OLS", "IV", "Lewbel", "Cumulant", "IGMM"]
+    assert fits["IV"].params["educ"] == pytest.approx(0.132289, abs=5e-7)
+
+
+def test_many_devices():
+    script = ROOT / "examples/many_devices.py"
+    output = subprocess.run([sys.executable, script], stdout=subprocess.PIPE, text=True, check=True).stdout
+    slope, error = map(float, re.findall(r"\d+\.\d+", output))
+    assert "100,003 rows on" in output
+    assert abs(slope - 1) < 4 * error < 0.1
