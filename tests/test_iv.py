@@ -89,7 +89,8 @@ def test_repeated_instruments_add_no_degrees_of_freedom():
     theirs = Y, EXOG, X[:, 0], OUTSIDE[:, :2]
     # A singular matrix is inverted with a ridge of 1e-10, which leaves about six digits.
     assert_allclose(ours.params[0], IV2SLS(*theirs, weights=WEIGHTS).fit().params.iloc[3], rtol=1e-6)
-    assert_test(ours.diagnostics["overid"], IVGMM(*theirs, weights=WEIGHTS).fit().j_stat)
+    overid, other = ours.diagnostics["overid"], IVGMM(*theirs, weights=WEIGHTS).fit().j_stat
+    assert_allclose([overid.statistic, overid.df], [other.stat, 1], rtol=1e-6)
 
 
 def test_a_regressor_is_not_its_own_instrument():
