@@ -1,0 +1,69 @@
+"""Designs and sampling schemes of the coverage study, beyond those of `jaxeiv.simulate`."""
+
+import jax
+import jax.numpy as jnp
+
+from jaxeiv.simulate import Draw
+from jaxeiv.simulate.draw import standard_gamma
+
+ROWS = 2000  # every draw has this many, and a smaller sample gives the rest count 0, so that cells share programs
+CLUSTER_SIZE, BASE_ROWS = 5, 3
+
+
+def _t4(key, shape):
+    """Student's t(4) with variance 1: a normal over the root of two exponentials' sum."""
+    top, bottom = jax.random.split(key)
+    return jax.random.normal(top, shape) / jnp.sqrt(jax.random.exponential(bottom, (2, *shape)).sum(0))
+
+
+def side_information(key, n, heavy=False, instruments=False, error_sd=1.0):
+    """A regressor that two instruments shift and two controls make heteroskedastic. Its slope is 1.
+
+    Everything is normal, or with ``heavy`` its own part is lognormal and both errors are t(4).
+    """
+    keys = jax.random.split(key, 3)
+    (controls, outside), own = jax.random.normal(keys[0], (2, n, 2)), jax.random.normal(keys[1], (n,))
+    noise, error = _t4(keys[2], (2, n)) if heavy else jax.random.normal(keys[2], (2, n))
+    own = jnp.exp(own) - jnp.exp(0.5) if heavy else own
+    true = 0.5 * (controls + outside).sum(1) + jnp.exp(0.3 * controls.sum(1)) * own
+    inputs = {"controls": controls} | ({"instruments": outside} if instruments else {})
+    return Draw(true + controls.sum(1) + noise, true + error_sd * error, inputs, jnp.array([1.0, 1.0, 1.0, 0.0]))
+
+
+def faint_skew(key, n):
+    """The normal design with a gamma regressor of skewness 0.4, which is on the edge of identifying the slope."""
+    own_key, rest = jax.random.split(key)
+    control, noise, error = jax.random.normal(rest, (3, n))
+    true = 1.5 * standard_gamma(own_key, 25.0, n) + 0.5 * control
+    return Draw(true + control + noise, true + error, {"controls": control}, jnp.array([1.0, 1.0, 0.0]))
+
+
+def with_outliers(design, sd):
+    """``design`` with skewed shocks, and with t(4) noise of standard deviation ``sd`` added to y."""
+
+    def noisy(key, n):
+        key, noise_key = jax.random.split(key)
+        draw = design(key, n, skewed=True)
+        return draw._replace(y=draw.y + sd * _t4(noise_key, (n,)))
+
+    return noisy
+
+
+def independent(key, draw, n):
+    """The first ``n`` rows."""
+    return draw._replace(inputs=draw.inputs | {"counts": 1.0 * (jnp.arange(ROWS) < n), "weights": jnp.ones(ROWS)})
+
+
+def weighted(key, draw, n):
+    """Rows are kept with a probability that rises with y from 0.3 to 1, and weighted by its inverse."""
+    chance = 0.3 + 0.7 * jax.nn.sigmoid(2 * jax.nn.standardize(draw.y))
+    kept = jax.random.bernoulli(key, chance) & (jnp.arange(ROWS) < n)
+    return draw._replace(inputs=draw.inputs | {"counts": 1.0 * kept, "weights": 1 / chance})
+
+
+def clustered(key, draw, n):
+    """Each cluster draws its rows with replacement from a few of its own, which keeps the design's marginal law."""
+    cluster = jnp.arange(n) // CLUSTER_SIZE
+    rows = cluster * BASE_ROWS + jax.random.randint(key, (n,), 0, BASE_ROWS)
+    y, x, inputs = jax.tree.map(lambda column: column[rows], draw[:3])
+    return Draw(y, x, inputs | {"cluster": cluster}, draw.truth)
