@@ -7,8 +7,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from numpy.polynomial import Polynomial
 from numpy.testing import assert_allclose
 from scipy import optimize
@@ -171,6 +170,8 @@ def test_a_cubic_from_replicates_warns_and_is_as_accurate_near_2000():
     assert_allclose(far.params, np.roll(moved.coef, -1), rtol=1e-9)
     assert_allclose(far.bse["x^3"], near.bse["x^3"], rtol=1e-9)
     assert_allclose(far.extras, near.extras, rtol=1e-8)
+    grid = pd.DataFrame({"x": [-1.0, 0.0, 1.5]})
+    assert_allclose(far.predict(grid + 2000, se=True), near.predict(grid, se=True), rtol=1e-8)
 
 
 def test_well_identified_designs_raise_no_alarm_and_cover():

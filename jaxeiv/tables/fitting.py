@@ -39,6 +39,10 @@ _BAD_INPUT = {
     Failure.BAD_OPTION,
     Failure.COUNTS_IN_SERIES,
     Failure.USELESS_INSTRUMENTS,
+    Failure.REPLICATE_TOO_COARSE,
+    Failure.REPLICATE_IS_COPY,
+    Failure.INSTRUMENTS_TOO_COARSE,
+    Failure.DRIVERS_COLLINEAR,
 }
 _Columns = str | Sequence[str] | None
 

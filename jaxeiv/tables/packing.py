@@ -14,7 +14,9 @@ from jaxeiv.core.result import Estimate
 from jaxeiv.estimators.iv import IV
 from jaxeiv.estimators.lewbel import Lewbel
 from jaxeiv.estimators.ols import OLS
+from jaxeiv.estimators.polynomial import Polynomial
 from jaxeiv.estimators.reliability import Reliability
+from jaxeiv.moments.series import convolution_matrix, multi_indices
 from jaxeiv.tables.design import Design, control_blocks
 from jaxeiv.tables.rank import Basis, Span, blocks
 from jaxeiv.tables.terms import MAX_COLUMNS
@@ -49,14 +51,18 @@ class Recoding:
         basis: Orthogonalises the controls, and ``x`` after them if it is wide enough.
         helpers: The number of controls added at the end, whose coefficients are 0.
         matrix: Takes the estimator's flattened parameters to the formula's; None if they are the same.
+        origin: What was taken off ``x``, so that the variance of a polynomial's value cancels no digits.
     """
 
     basis: Basis | None = None
     helpers: int = 0
     matrix: np.ndarray | None = None
+    origin: np.ndarray | None = None
 
     def regressors(self, x: list[np.ndarray], controls: list[np.ndarray]) -> tuple[list, list]:
         """``x`` and the controls in the new basis."""
+        if self.origin is not None:
+            x = [column - origin for column, origin in zip(x, self.origin, strict=True)]
         columns = [*controls, *x]
         if self.basis is not None:
             columns[: len(self.basis.means)] = self.basis(columns[: len(self.basis.means)])
@@ -88,7 +94,8 @@ def pack(
     """The `Inputs` for a design whose rows lie at ``positions`` in a table of ``table_rows``."""
     within, rows = design.within, len(design.rows)
     size = bucket(rows)
-    recoding = Recoding(_basis(design, estimator))
+    origin = np.array([column.mean() for column in within.x.values()]) if isinstance(estimator, Polynomial) else None
+    recoding = Recoding(_basis(design, estimator), origin=origin)
     x, controls = recoding.regressors(list(within.x.values()), list(within.controls.values()))
     drivers = _conditioned(list(within.drivers.values()), centre=True)
     if "drivers" in estimator.accepts and len(x) * len(drivers or controls) > MAX_COLUMNS:
@@ -135,7 +142,7 @@ def _basis(design: Design, estimator: Estimator) -> Basis | None:
 
 def _way_back(design: Design, estimator: Estimator, recoding: Recoding) -> np.ndarray | None:
     basis, names = recoding.basis, design.names
-    if basis is None and not recoding.helpers:
+    if basis is None and not recoding.helpers and recoding.origin is None:
         return None
     matrix = np.eye(len(estimator.labels(names)))
     if basis is not None:
@@ -144,6 +151,10 @@ def _way_back(design: Design, estimator: Estimator, recoding: Recoding) -> np.nd
         for positions in mixed if width > k else control_blocks(estimator, names) or []:
             shifted = np.vstack([basis.slopes, -basis.means @ basis.slopes])
             matrix[np.ix_(positions, positions[:width])] = shifted[: len(positions)]
+    if isinstance(estimator, Polynomial) and (origin := recoding.origin) is not None:
+        powers = np.prod((-origin) ** np.array(multi_indices(len(origin), estimator.degree)), axis=1)
+        terms = np.arange(-1, len(powers) - 1)  # the intercept first
+        matrix[np.ix_(terms, terms)] = convolution_matrix(powers, len(origin), estimator.degree).T
     # Helpers come only with fixed effects, so no intercept follows them.
     return np.pad(matrix, ((0, 0), (0, recoding.helpers)))
 

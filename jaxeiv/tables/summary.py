@@ -46,8 +46,8 @@ def remarks(design: Design, estimator: Estimator, cov: Any, estimate: Estimate) 
     ]
     if estimate.repaired:
         notes.append(
-            "The two-way cluster covariance was not positive definite, and was repaired by setting its negative "
-            "eigenvalues to 0."
+            "The two-way cluster covariance was not positive definite, and was repaired with the one-way variances "
+            "in the directions where it was negative."
         )
     if estimate.draws is not None and (failed := np.isnan(estimate.draws[:, 0]).sum()):
         notes.append(f"{failed:,} of {len(estimate.draws):,} bootstrap draws failed and were left out.")
