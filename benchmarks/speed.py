@@ -17,7 +17,7 @@ from pathlib import Path
 
 RACES = ["lewbel", "frame", "gmm", "igmm", "cumulant", "polynomial", "curve", "many"]
 SCALING = ["command", "rows", "controls", "memory"]
-PACKAGES = ["jaxeiv", "jax", "numpy", "scipy", "pandas", "linearmodels", "pyfixest", "statsmodels", "emu-gmm"]
+PACKAGES = ["jax", "numpy", "scipy", "pandas", "linearmodels", "pyfixest", "statsmodels", "emu-gmm"]
 
 
 def hardware():

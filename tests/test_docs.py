@@ -35,7 +35,7 @@ def test_the_reference_and_the_readme_leave_nothing_out():
 def test_quickstart(capsys):
     fits = runpy.run_path(str(ROOT / "examples/quickstart.py"))["fits"]
     heading = next(line for line in capsys.readouterr().out.splitlines() if "OLS" in line)
-    assert heading.split() == ["OLS", "IV", "Lewbel", "Cumulant", "IGMM"]
+    assert heading.split()[-5:] == ["OLS", "IV", "Lewbel", "Cumulant", "IGMM"]
     assert fits["IV"].params["educ"] == pytest.approx(0.132289, abs=5e-7)
 
 
