@@ -1,6 +1,7 @@
 """How the library's programs are compiled, and kept between runs of the command line."""
 
 import functools
+import gc
 import hashlib
 import os
 import pickle
@@ -40,6 +41,7 @@ def prepare_for_one_run(folder: Path | None) -> None:
     Stored programs are found by their arguments alone, so this is only for estimators that hold no Python function.
     """
     _settings.quick_rows, _settings.folder = 100_000, folder
+    gc.set_threshold(200_000)  # tracing makes so many objects that collecting them takes a quarter of its time
 
 
 def compiled(fn: Callable[..., Any], repeats: bool = False) -> Callable[..., Any]:
