@@ -13,6 +13,7 @@ import jaxeiv as eiv
 ROOT = Path(__file__).resolve().parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 TEXTS = {path: path.read_text(encoding="utf-8") for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+CHECKED_BELOW = {"quickstart", "many_devices"}
 
 pytestmark = pytest.mark.xdist_group("docs")  # pages share compiled programs
 
@@ -30,6 +31,15 @@ def test_the_reference_and_the_readme_leave_nothing_out():
     assert set(re.findall(r"^::: jaxeiv\.(\w+)$", TEXTS[ROOT / "docs/api.md"], re.MULTILINE)) == set(eiv.__all__)
     linked = set(re.findall(r"\(docs/([\w-]+\.md)", TEXTS[ROOT / "README.md"]))
     assert linked == {path.name for path in ROOT.glob("docs/*.md")}
+
+
+@pytest.mark.parametrize("name", sorted({path.stem for path in ROOT.glob("examples/*.py")} - CHECKED_BELOW))
+def test_example(name, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(ROOT / f"examples/{name}.py"), run_name="__main__")
+    output = capsys.readouterr().out
+    assert re.search(r"\d\.\d", output)
+    assert not re.search(r"\bnan\b", output)
 
 
 def test_quickstart(capsys):
