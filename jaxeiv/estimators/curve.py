@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.core import Tracer
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
@@ -52,7 +53,7 @@ class CurveEstimator(Estimator):
         leaves = jax.tree.leaves(self.init)
         if not sum(leaf.size for leaf in leaves):
             raise InputError("init must hold a starting value for each parameter, such as {'a': 1.0, 'b': 0.5}")
-        if not all(np.isfinite(leaf).all() for leaf in leaves if not isinstance(leaf, jax.core.Tracer)):
+        if not all(np.isfinite(leaf).all() for leaf in leaves if not isinstance(leaf, Tracer)):
             raise InputError("the starting values in init must be finite")
         if self.optimizer is not None and not isinstance(self.optimizer, optax.GradientTransformation):
             raise InputError(f"optimizer must be an optax optimizer such as optax.lbfgs(), not {self.optimizer!r}")

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
@@ -63,7 +64,7 @@ def _smooth(sample: Sample, first: FirstStage, bandwidth: Float[Array, "p"]) -> 
 
     def bins(values: Callable[[Row], list]) -> Float[Array, "*grid q"]:
         means = sample.mean(lambda row: binned(row, values(row)))
-        return sum(jnp.stack(corner, axis=-1) for corner in means).reshape(*nodes.shape[:-1], -1)
+        return jnp.array(means).sum(0).T.reshape(*nodes.shape[:-1], -1)
 
     sums = bins(lambda row: [1.0, row.y, *(row.x - origin), *((row.x - origin) * row.y)])
     squares = sample.once(lambda: bins(lambda row: [row.y**2]))
@@ -87,7 +88,9 @@ def _conditions(values: Float[Array, "*grid"], smooth: _Smooth, bandwidth: Float
     both = values[..., None] * np.insert(nodes, 0, 1.0, axis=-1)
     # The norm follows the noise in G, so that no curve wins by being flat, or too narrow for the smoothed data to see.
     blurred = gaussian_smooth(both, bandwidth / step) * jnp.append(reach, np.ones(p))
-    shape = convolution_condition(values, nodes, smooth.m1, smooth.m2, step**p)[(slice(None, None, 2),) * p]
+    shape = convolution_condition(values, jnp.asarray(nodes), smooth.m1, smooth.m2, step**p)[
+        (slice(None, None, 2),) * p
+    ]
     height = (both - jnp.concatenate([smooth.m1[..., None], smooth.m2], axis=-1)).reshape(-1, 1 + p).sum(0) * step**p
     # The integral of xg is noisy, and only matters for a curve whose own integral is 0.
     return jnp.concatenate(
@@ -127,7 +130,7 @@ class WangHsiao(CurveEstimator):
             raise InputError(f"bandwidth must be one number, or one for each column of x, not of shape {given.shape}")
 
     def __check_init__(self) -> None:
-        given = 1.0 if self.bandwidth is None or isinstance(self.bandwidth, jax.core.Tracer) else self.bandwidth
+        given = 1.0 if self.bandwidth is None or isinstance(self.bandwidth, Tracer) else self.bandwidth
         if not np.all(np.isfinite(given) & (given > 0)):
             raise InputError(f"bandwidth must be positive and finite, not {given}")
 
@@ -209,7 +212,7 @@ def _law_of_u(values: Array, smooth: _Smooth, first: FirstStage, bandwidth: Floa
     step = _nodes(p)[1]
     spread = jnp.sqrt(jnp.diag(first.regression.covariance))[:, None]  # at least that of u
     scale, count = first.scale[:, None], {1: 161, 2: 61}[p]
-    frequency, points = np.linspace(-12, 12, count) / spread, np.linspace(-5, 5, count) * spread
+    frequency, points = jnp.linspace(-12, 12, count) / spread, jnp.linspace(-5, 5, count) * spread
     # The standard error of the transform of m₁, which is about the same at all the frequencies that matter.
     noise = jnp.sqrt(jnp.sum(smooth.kept**2 * _local_moments(smooth)[2] / (smooth.density + 1e-30)) / first.size)
     blurred = gaussian_smooth(values[..., None], bandwidth / step)[..., 0]  # as m₁ is

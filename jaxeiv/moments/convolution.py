@@ -36,7 +36,7 @@ def convolution_condition(
     left = jnp.fft.rfftn(jnp.concatenate([curve[..., None], nodes * curve[..., None]], axis=-1), padded, axes)
     right = jnp.fft.rfftn(jnp.concatenate([m1[..., None], m2], axis=-1), padded, axes)
     product = left[..., 1:] * right[..., :1] - left[..., :1] * right[..., 1:]
-    return cell * jnp.fft.irfftn(product, padded, axes)[(slice(-1),) * curve.ndim]
+    return jnp.fft.irfftn(product, padded, axes)[(slice(-1),) * curve.ndim] * cell
 
 
 def deconvolve(

@@ -66,12 +66,12 @@ def local_linear(
     bandwidth = jnp.broadcast_to(jnp.asarray(bandwidth, dtype=float), (p,))
     place = np.moveaxis(np.indices(mass.shape), 0, -1) - (np.array(mass.shape) - 1) / 2
     # Each regressor of (1, place) times each of (1, place, variables), smoothed in one go.
-    regressors = np.concatenate([np.ones((*mass.shape, 1)), place], axis=-1)
+    regressors = jnp.concatenate([np.ones((*mass.shape, 1)), place], axis=-1)
     products = regressors[..., None] * jnp.concatenate([mass[..., None] * regressors, sums], axis=-1)[..., None, :]
     local = gaussian_smooth(products.reshape(*mass.shape, -1), bandwidth).reshape(products.shape)
     density = local[..., 0, 0]
     local /= density[..., None, None] + 1e-30
-    local += ridge * jnp.eye(*local.shape[-2:]) * jnp.append(0.0, bandwidth**2)[:, None]
+    local += ridge * jnp.eye(p + 1, local.shape[-1]) * jnp.append(0.0, bandwidth**2)[:, None]
     # Gaussian elimination of the regressors from the row that holds the node turns it into minus the fitted values.
     node = jnp.concatenate([regressors, jnp.zeros_like(sums)], axis=-1) * local[..., 0, :1]
     system = jnp.concatenate([local, node[..., None, :]], axis=-2)
