@@ -18,7 +18,7 @@ CLUSTER = np.random.default_rng(2).integers(0, 150, N)
 
 
 def flat(tree):
-    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+    return np.concatenate([[], *(np.ravel(leaf) for leaf in jax.tree.leaves(tree))])
 
 
 class Subject:
@@ -29,10 +29,10 @@ class Subject:
         self.arrays = case.arrays() | {"weights": WEIGHTS, "counts": np.ones(N)}
         self.base = self.fit()
 
-    def estimate(self, arrays, influence=True):
+    def estimate(self, arrays, block=90):
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(devices, "block_rows", lambda *_: 90)
-            return eiv.estimate(self.case.estimator, **arrays, influence=influence)
+            patch.setattr(devices, "block_rows", lambda *_: block)
+            return eiv.estimate(self.case.estimator, **arrays, influence=True)
 
     def fit(self, **changes):
         estimate = self.estimate(self.arrays | changes)
@@ -53,10 +53,10 @@ def subject(request):
 
 def test_influence_is_the_derivative_with_respect_to_a_count(subject):
     for row in (0, N // 2, N - 1):
-        step = 1e-3 * (np.arange(N) == row)
+        step = 1e-2 * (np.arange(N) == row)  # with less, rounding in fifth-order weights outgrows the curvature
         up, down = (flat(subject.fit(counts=1 + sign * step).params) for sign in (1, -1))
         typical = flat(subject.base.bse) / np.sqrt(N)
-        assert_allclose((subject.base.influence[row] - (up - down) / 2e-3) / typical, 0, atol=1e-4)
+        assert_allclose((subject.base.influence[row] - (up - down) / 2e-2) / typical, 0, atol=1e-4)
 
 
 def test_covariance_is_the_sum_of_outer_products_of_influences(subject):
@@ -65,13 +65,16 @@ def test_covariance_is_the_sum_of_outer_products_of_influences(subject):
 
 
 def test_vmap_of_grad_under_jit_with_clusters(subject):
-    """One program shows that all three transformations work, and that influences hold with clusters."""
+    """One program shows that all three transformations work, and that influences hold with clusters.
+
+    Derivatives through the loop over blocks take long to trace, and the loop is the same for all, so only IV has one.
+    """
     rng, arrays = np.random.default_rng(3), subject.arrays | {"cluster": CLUSTER}
     direction = {name: rng.normal(size=arrays[name].shape) for name in ("y", "x", "counts", *subject.case.uses)}
     mix = rng.normal(size=flat(subject.base.bse).size) / flat(subject.base.bse)
 
     def objective(moved):
-        estimate = subject.estimate(arrays | moved)
+        estimate = subject.estimate(arrays | moved, block=90 if isinstance(subject.case.estimator, eiv.IV) else N)
         return ravel_pytree(estimate.params)[0] @ mix, estimate.influence @ mix
 
     batch = {name: np.stack([arrays[name] + h * step for h in (0, 1e-5, -1e-5)]) for name, step in direction.items()}

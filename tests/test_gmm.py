@@ -6,7 +6,8 @@ import numpy as np
 import optax
 import pandas as pd
 import pytest
-from hypothesis import given, strategies as st
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 from statsmodels.sandbox.regression.gmm import GMM

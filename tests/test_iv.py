@@ -4,7 +4,8 @@ import re
 
 import numpy as np
 import pytest
-from hypothesis import given, strategies as st
+from hypothesis import given
+from hypothesis import strategies as st
 from linearmodels.iv import IV2SLS, IVGMM
 from numpy.testing import assert_allclose
 from scipy import optimize, stats

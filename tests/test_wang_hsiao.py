@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from curve_cases import START, N, bump, fit, flat, logistic, population, raised, sample, study, surface
-from hypothesis import given, strategies as st
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
 

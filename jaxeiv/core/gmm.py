@@ -219,9 +219,7 @@ def settle(
         response = general_inverse(hessian)
         # The Hessian is at hand, so one Newton step takes the search's tolerance down to rounding error.
         polish = lax.stop_gradient(-response @ total)
-        polish = jnp.where(
-            jnp.linalg.norm(whitened * polish) < 1e-2 * jnp.linalg.norm(whitened @ bread @ whitened.T), polish, 0.0
-        )
+        polish = jnp.where(jnp.linalg.norm(whitened @ polish) < 1e-2, polish, 0.0)
         identified = Status.require(jnp.all(own > 0), Failure.NOT_IDENTIFIED)
         optimum = Optimum(
             None, status & identified, conditions + jacobian @ polish, jacobian, root, covariance, bread, known[0]

@@ -15,6 +15,7 @@ def scale_of(matrix: Float[Array, "... m m"]) -> Float[Array, "... m"]:
     return jnp.sqrt(jnp.where(diagonal > 0, diagonal, 1.0))
 
 
+@jax.jit
 def cholesky(matrix: Float[Array, "... m m"]) -> Float[Array, "... m m"]:
     """The lower factor, NaN if the matrix is not positive definite."""
     return lax.linalg.cholesky(matrix, symmetrize_input=False)

@@ -17,7 +17,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from jaxeiv.core import terms
-from jaxeiv.core.covariance import Covariance, Influence, Sandwich
+from jaxeiv.core.covariance import Covariance, Influence, Sandwich, Textbook
 from jaxeiv.core.table import Block, Table
 from jaxeiv.core.terms import Bins, Outer
 
@@ -72,15 +72,14 @@ class Sample:
 
     @property
     def nobs(self) -> Float[Array, ""]:
-        """The sum of the counts."""
+        """The sum of the counts. Influences take it as a constant."""
         return self._table.nobs
 
     @property
     def effective_size(self) -> Float[Array, ""]:
-        """Kish's effective number of rows, which is `nobs` without sampling weights."""
-        if self._table.weights is None:
-            return self.nobs
-        return self.once(lambda: 1 / self._sum(lambda block: jnp.ones_like(block.share), 2))
+        """Kish's effective number of rows, `nobs` without sampling weights. Influences go through it."""
+        known = 1 / self.nobs if self._table.weights is None else None
+        return 1 / self._sum(lambda block: jnp.ones_like(block.share), 2, known)
 
     @property
     def clustered(self) -> bool:
@@ -101,6 +100,11 @@ class Sample:
     def first_order(self) -> bool:
         """Whether the textbook's first-order influences were asked for."""
         return self._cov.first_order
+
+    @property
+    def homoskedastic(self) -> bool:
+        """Whether the formulas for homoskedastic errors were asked for."""
+        return isinstance(self._cov, Textbook) and self._cov.iid
 
     def mean(self, fn: Callable[[Any], PyTree], known: PyTree = None) -> PyTree:
         """The weighted mean of ``fn(row)``, a pytree of arrays, `Outer` products and `Bins`.

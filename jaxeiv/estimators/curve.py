@@ -194,7 +194,7 @@ def first_stage(sample: Sample) -> FirstStage:
         centre=first.fitted(sample.pivot) + (mean - first.design(sample.pivot)) @ slopes,
         scale=scale,
         correlation=covariance / jnp.outer(scale, scale),
-        size=1 / sample._sum(lambda block: jnp.ones_like(block.count), 2),
+        size=sample.effective_size,
         strength=sample.once(lambda: _strength(sample, first)),
         status=status,
         standardised=lambda row: (first.design(row) - mean) @ (slopes / scale),

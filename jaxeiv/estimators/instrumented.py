@@ -184,7 +184,7 @@ class Instrumented:
                 return net * (self.partialled.residual(row)[:-1] @ direction - net @ fitted), terms(row)
 
             of_first_stage, of_conditions = sample.covariance(both)
-            if getattr(sample._cov, "iid", False):
+            if sample.homoskedastic:
                 of_conditions = first.covariance * (mix @ self.partialled.covariance @ mix) / sample.nobs
             if overid:
                 found["overid"] = distance_test(first.cross @ mix, cross, of_conditions, sample.units)
