@@ -25,7 +25,7 @@ def wang_hsiao(y, x, instruments, g, init):
     place = (v - GRID[0]) / STEP
     inside = (place >= 0) & (place <= len(GRID) - 1)
     cell = np.clip(place.astype(np.intp), 0, len(GRID) - 2)
-    upper = (place - cell) * inside
+    upper = (place - cell) ** 2 * (3 - 2 * (place - cell)) * inside
     values = np.stack([inside, y, x, x * y]) * inside
     bins = np.array([np.bincount(cell, value, len(GRID)) for value in values])
     moved = np.array([np.bincount(cell, value * upper, len(GRID)) for value in values])

@@ -1,6 +1,7 @@
 """jaxeiv beside other software on the same data. Each function takes a scale for the sizes, and yields results."""
 
 from functools import partial
+from operator import attrgetter
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +26,10 @@ class Race:
         self.details = {"jaxeiv": timing._asdict(), "plain_pass": one_pass, "plain_passes": timing.run / one_pass}
 
     def against(self, peer, call, target, compiles=False):
-        (params, bse), timing = timed(call, compiles)
+        return self.compared(peer, timed(call, compiles), target)
+
+    def compared(self, peer, outcome, target):
+        (params, bse), timing = outcome
         gap = float(np.max(np.abs(params - self.params) / self.bse))
         if not gap < SAME:
             raise RuntimeError(f"{self.work}: {peer} gives another estimate, {gap:.3g} standard errors away")
@@ -40,13 +44,22 @@ def _on_arrays(work, estimator, data):
 
 
 def lewbel(scale):
+    """The peers compute no diagnostics, so jaxeiv also runs under a `jit` that keeps what they return."""
     data = designs.heteroskedastic(int(1e6 * scale))
-    race = _on_arrays("Lewbel(), 10 controls", eiv.Lewbel(), data)
-    linearmodels = race.against("linearmodels", peers.linearmodels_lewbel([data]), 20)
-    pyfixest = race.against("pyfixest", peers.pyfixest_lewbel(data), 30)
-    yield from (linearmodels, pyfixest)
-    yield min(linearmodels, pyfixest, key=lambda r: r.value)._replace(measure="times as fast as the faster", target=30)
-    yield race.against("NumPy", partial(baselines.lewbel, **data), 1.5)
+    arrays = jax.device_put(data)
+    lean = jax.jit(lambda arrays: attrgetter("params", "bse")(eiv.estimate(eiv.Lewbel(), **arrays)))
+    races = [
+        _on_arrays("Lewbel(), 10 controls", eiv.Lewbel(), data),
+        Race(f"Lewbel() without diagnostics, {len(data['y']):,} rows", lambda: lean(arrays), arrays, jax.device_get),
+    ]
+    rivals = [
+        ("linearmodels", peers.linearmodels_lewbel([data]), 20),
+        ("pyfixest", peers.pyfixest_lewbel(data), 30),
+        ("NumPy", partial(baselines.lewbel, **data), 1.5),
+    ]
+    for peer, call, target in rivals:
+        outcome = timed(call, False)
+        yield from (race.compared(peer, outcome, target) for race in races)
 
 
 def frame(scale):

@@ -67,7 +67,7 @@ def block_rows(width: int, platform: str) -> int:
 
     Reverse passes hold about width² numbers for each row, so wide data get shorter blocks.
     """
-    most, numbers = (2048, 2**23) if platform == "cpu" else (2**18, 2**27)
+    most, numbers = (8192, 2**23) if platform == "cpu" else (2**18, 2**27)
     return max(512, min(most, numbers // max(width, 1) ** 2))
 
 

@@ -139,6 +139,8 @@ class Sample:
         """
         if spread is not None and self._cov.equals_spread(self._table):
             return spread
+        if not self.clustered and self._cov.equals_spread(self._table):  # the same sums, with one product fewer
+            return self.once(lambda: self._sum(lambda b: jax.tree.map(lambda a: Outer(a, a), jax.vmap(fn)(b.rows)), 2))
         return self._covariance(lambda b: jax.tree.map(lambda a: b.share[:, None] * a, jax.vmap(fn)(b.rows)))
 
     def with_covariance(self, thunk: Callable[[], PyTree]) -> tuple[PyTree, Float[Array, "m m"]]:

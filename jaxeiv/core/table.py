@@ -85,9 +85,7 @@ class Table(eqx.Module):
 
     @property
     def _blocks(self) -> int:
-        """A few blocks' worth of rows is taken whole, as a loop would only add compile time."""
-        blocks = math.ceil(self.length / self.layout.block)
-        return blocks if blocks > 4 else 1
+        return math.ceil(self.length / self.layout.block)
 
     def collect(self, fn: Callable[[Block], Float[Array, "b k"]], width: int) -> Float[Array, "n k"]:
         """``fn`` for every row on this device."""

@@ -73,6 +73,8 @@ def contract(terms: PyTree, coefficients: PyTree) -> Float[Array, "b k"]:
             left, right = term
             if left.shape[-1] < right.shape[-1]:
                 left, right, coefficient = right, left, jnp.swapaxes(coefficient, -1, -2)
+            if len(coefficient) < left.shape[-1] and left.ndim == 2 and 0 < right.shape[1] <= 3:
+                return sum((left @ coefficient[..., j].T) * right[:, j, None] for j in range(right.shape[1]))  # pyright: ignore
             if len(coefficient) < left.shape[-1]:  # then this is smaller than the outer products themselves
                 half = jnp.einsum("n...a,k...ab->nk...b", left, coefficient) * right[:, None]
                 return half.reshape(*half.shape[:2], -1).sum(-1)

@@ -27,6 +27,7 @@ from jaxeiv.estimators.linear import (
 
 # Makes a row's instruments from earlier estimates, which come as an argument so that influences can follow them.
 Instruments = Callable[[PyTree, Row], Float[Array, "m"]]
+Along = Callable[[PyTree, Row, Float[Array, "m ..."]], Array]
 
 WEAK_F = 10.0  # Staiger and Stock's (1997) rule
 SLOPE_NULL = "the slopes have this value"
@@ -59,6 +60,7 @@ class Instrumented:
     Attributes:
         weak: What to tell the user about a weak first stage.
         generated: For an error ``mix @ (x, y)``, what estimating ``earlier`` adds to each row's part in the conditions.
+        along: A quicker way to the instruments times some directions, if there is one.
     """
 
     sample: Sample
@@ -68,6 +70,7 @@ class Instrumented:
     status: Status
     weak: str
     generated: Callable[[Array], Callable[[Row], Array]] | None = None
+    along: Along | None = None
 
     def first_stage(self) -> FirstStage:
         partialled = self.partialled
@@ -114,9 +117,8 @@ class Instrumented:
 
     def _along(self, first: FirstStage, earlier: PyTree, row: Row, directions: Float[Array, "m ..."]) -> Array:
         """``_net(...) @ directions``, at a cost that is linear in the number of controls."""
-        return self.instruments(earlier, row) @ directions - self.partialled.combine(
-            row, first.on_controls @ directions
-        )
+        gross = self.along(earlier, row, directions) if self.along else self.instruments(earlier, row) @ directions
+        return gross - self.partialled.combine(row, first.on_controls @ directions)
 
     def _net(self, first: FirstStage, earlier: PyTree, row: Row) -> Float[Array, "m"]:
         net = self.instruments(earlier, row) - self.partialled.combine(row, first.on_controls)

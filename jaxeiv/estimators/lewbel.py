@@ -81,6 +81,12 @@ def _model(sample: Sample) -> Instrumented:
         made = generated_instruments(drivers_of(row) - pivot - earlier[1], earlier[0].residual(row)[:-1])
         return jnp.concatenate([made, outside_instruments(sample, row)])
 
+    def along(earlier: tuple[Regression, Array], row: Row, directions: Array) -> Array:
+        d, residual = len(pivot), earlier[0].residual(row)
+        *made, outside = jnp.split(directions, [d * (j + 1) for j in range(len(row.x))])
+        parts = (residual[j] * ((drivers_of(row) - pivot) @ part - earlier[1] @ part) for j, part in enumerate(made))
+        return sum(parts, start=outside_instruments(sample, row) @ outside)
+
     def generated(mix: Array) -> Callable[[Row], Array]:
         """The last two terms of the influence function of the mean of (Z − EZ)·ε₂·ε₁."""
         loading = sample.mean(
@@ -95,7 +101,7 @@ def _model(sample: Sample) -> Instrumented:
 
         return added
 
-    return Instrumented(sample, partialled, instruments, (partialled, shift), status, _WEAK, generated)
+    return Instrumented(sample, partialled, instruments, (partialled, shift), status, _WEAK, generated, along)
 
 
 def _joint_gmm(model: Instrumented) -> Solution:
