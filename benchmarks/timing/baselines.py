@@ -12,7 +12,10 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.optimize import least_squares
 
+from jaxeiv import IGMM
+
 BLOCK = 8192  # observations at a time, where that keeps many temporary arrays in the cache
+SCALE = IGMM().scale
 
 
 class Partialled:
@@ -127,7 +130,7 @@ class _Lines:
         p, n = self.p, standard.shape[1]
         error_sd = np.linalg.inv(standard @ standard.T / n)[-1, -1] ** -0.5
         nodes, weights = (half[4:] for half in np.polynomial.hermite_e.hermegauss(8))
-        self.nodes = 0.5 * nodes / error_sd
+        self.nodes = SCALE * nodes / error_sd
         self.along = np.concatenate([np.zeros(1 + p), self.nodes, np.tile(np.kron([1, -1], self.nodes[:2]), p)])
         self.importance = np.concatenate([weights, np.tile(weights[:2], 2 * p)])
         self.starts, self.pairs = np.repeat(np.arange(1 + p), 4), np.triu_indices(p + 1, 1)

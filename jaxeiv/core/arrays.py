@@ -50,7 +50,12 @@ def estimate(
             `Bootstrap`.
         influence: Whether to keep each row's influence.
     """
-    optional = {"controls": controls, "instruments": instruments, "replicate": replicate, "drivers": drivers}
+    optional: dict[str, Any] = {
+        "controls": controls,
+        "instruments": instruments,
+        "replicate": replicate,
+        "drivers": drivers,
+    }
     inputs = prepare(
         estimator, y, x, **optional, intercept=intercept, weights=weights, counts=counts, cluster=cluster, cov=cov
     )

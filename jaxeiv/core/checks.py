@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import PyTree
 
 from jaxeiv.core.devices import layout_of
@@ -41,7 +42,7 @@ def require_search_options(optimizer: Any, max_steps: Any = None) -> None:
 def as_array(name: str, value: Any, kinds: str = "biuf") -> Any:
     """``value`` as an array of numbers, without a copy if it is one already."""
     if isinstance(value, np.ma.MaskedArray):
-        value = value.astype(float).filled(np.nan)
+        value = np.ma.filled(value.astype(float), np.nan)
     try:
         if isinstance(value, list | tuple) and any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)):
             value = jnp.asarray(value)
@@ -84,7 +85,7 @@ def _slots(cluster: Any, n: int) -> tuple[int, ...]:
         raise InputError("cluster must hold integer codes below n; numpy.unique(ids, return_inverse=True) makes them")
     if ways not in (1, 2):
         raise InputError(f"cluster may have one or two columns, not {ways}")
-    if isinstance(cluster, jax.core.Tracer):
+    if isinstance(cluster, Tracer):
         return (n,) * ways
     with jax.ensure_compile_time_eval():
         largest = np.atleast_1d(np.asarray(cluster.max(axis=0))).tolist()

@@ -16,6 +16,7 @@ import equinox as eqx
 import jax
 import jaxlib
 import numpy as np
+from jax.core import Tracer
 from jax.experimental import serialize_executable
 
 from jaxeiv.core.table import Table
@@ -67,7 +68,7 @@ def compiled(fn: Callable[..., Any], repeats: bool = False) -> Callable[..., Any
         arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
         static = structure, tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
         table = next(found for arg in args if isinstance(found := getattr(arg, "table", arg), Table))
-        if table.layout.platform != "cpu" or any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+        if table.layout.platform != "cpu" or any(isinstance(leaf, Tracer) for leaf in leaves):
             return jitted(())(static, arrays)
         options = _CPU_OPTIONS + _UNOPTIMISED * (table.length <= _settings.quick_rows and not repeats)
         try:

@@ -60,6 +60,13 @@ class Sandwich(NamedTuple):
         return jnp.where(jnp.isfinite(cholesky(lax.stop_gradient(matrix - 1e-3 * bound)).sum()), matrix, bound)
 
 
+class _Sums(NamedTuple):
+    """A `Sandwich` in the making: its two fields, or with clusters, each cluster's influence and leverage."""
+
+    main: Any
+    side: Any
+
+
 class Covariance(eqx.Module):
     """A choice of covariance."""
 
@@ -75,33 +82,32 @@ class Covariance(eqx.Module):
     def sandwich(self, table: Table, influence: Callable[[Block], PyTree], leverage: Leverage | None = None) -> Any:
         """A `Sandwich` for each array that ``influence`` returns, with tails if there is a ``leverage``."""
 
-        def empty(values: Array) -> Sandwich:
+        def empty(values: Array) -> _Sums:
             k = values.shape[1]
-            if table.slots:  # until the end, these are each cluster's influence and leverage
-                return Sandwich(
-                    [jnp.zeros((slots, k)) for slots in table.slots], leverage and jnp.zeros(table.slots[0])
-                )
-            return Sandwich(jnp.zeros((1, k, k)), leverage and jnp.zeros((2, k)))
+            if table.slots:
+                return _Sums([jnp.zeros((slots, k)) for slots in table.slots], leverage and jnp.zeros(table.slots[0]))
+            return _Sums(jnp.zeros((1, k, k)), leverage and jnp.zeros((2, k)))
 
-        def add(values: Array, sums: Sandwich, block: Block) -> Sandwich:
+        def add(values: Array, sums: _Sums, block: Block) -> _Sums:
             counted = block.count[:, None] * values
             if table.slots:
-                totals = [total.at[code].add(counted) for total, code in zip(sums.parts, block.cluster, strict=True)]
-                return Sandwich(totals, leverage and sums.tails.at[block.cluster[0]].add(block.count * leverage(block)))
-            return Sandwich(
-                sums.parts + counted.T @ values, leverage and sums.tails + _tails(values, leverage(block), block.count)
-            )
+                totals = [total.at[code].add(counted) for total, code in zip(sums.main, block.cluster, strict=True)]
+                return _Sums(totals, leverage and sums.side.at[block.cluster[0]].add(block.count * leverage(block)))
+            tails = leverage and sums.side + _tails(values, leverage(block), block.count)
+            return _Sums(sums.main + counted.T @ values, tails)
 
-        def square(sums: Sandwich) -> Sandwich:
-            tails = leverage and _tails(sums.parts[0], sums.tails, jnp.ones_like(sums.tails))
-            return Sandwich(jnp.stack([total.T @ total for total in sums.parts]), tails)
+        def finish(sums: _Sums) -> Sandwich:
+            if not table.slots:
+                return Sandwich(*sums)
+            tails = leverage and _tails(sums.main[0], sums.side, jnp.ones_like(sums.side))
+            return Sandwich(jnp.stack([total.T @ total for total in sums.main]), tails)
 
         sums = table.gather(
             influence,
             lambda values: jax.tree.map(empty, values),
             lambda sums, values, block: jax.tree.map(lambda one, old: add(one, old, block), values, sums),
         )
-        return jax.tree.map(square, sums, is_leaf=lambda node: isinstance(node, Sandwich)) if table.slots else sums
+        return jax.tree.map(finish, sums, is_leaf=lambda node: isinstance(node, _Sums))
 
     def correction(self, table: Table, k: int, absorbed: Array) -> tuple[Array | float, Array | float]:
         """The factor for each part of the sandwich, and the degrees of freedom, with ``k`` parameters."""
@@ -276,7 +282,7 @@ def repaired(matrix: Float[Array, "k k"], bound: Float[Array, "k k"]) -> tuple[F
 
     The usual repair puts 0 there, which claims that a combination of the estimates is known exactly.
     """
-    scale = jnp.outer(*[scale_of(bound)] * 2)
+    scale = jnp.outer(scale_of(bound), scale_of(bound))
     values, vectors = jnp.linalg.eigh(matrix / scale)
     negative = values[0] < -1e-12
     values = jnp.where(values < 0, jnp.sum(vectors * (bound / scale @ vectors), axis=0), values)

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.core import Tracer
 from jax.experimental import multihost_utils
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float, PyTree
@@ -74,11 +75,11 @@ def block_rows(width: int, platform: str) -> int:
 def layout_of(arrays: PyTree) -> Layout:
     """Follow the first array that is split by row. Under ``jit`` a mesh with automatic axes hides how, so use all."""
     leaves = jax.tree.leaves(arrays)
-    concrete = [a for a in leaves if isinstance(a, jax.Array) and not isinstance(a, jax.core.Tracer)]
+    concrete = [a for a in leaves if isinstance(a, jax.Array) and not isinstance(a, Tracer)]
     platform = next(iter(concrete[0].devices())).platform if concrete else jax.default_backend()
     block = block_rows(sum(math.prod(a.shape[1:]) for a in leaves), platform)
     for array in leaves:
-        traced = isinstance(array, jax.core.Tracer)
+        traced = isinstance(array, Tracer)
         sharding: Any = jax.typeof(array).sharding if traced else getattr(array, "sharding", None)
         if not isinstance(sharding, NamedSharding) or sharding.mesh.empty:
             continue

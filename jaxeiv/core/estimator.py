@@ -1,7 +1,7 @@
 """The base class of estimators, and what they take and return."""
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
@@ -57,7 +57,7 @@ class Solution:
     params: PyTree
     extras: dict[str, Array] = field(default_factory=dict)
     status: Status = field(default_factory=Status.success)
-    diagnose: Callable[[], dict[str, Test | Concern]] = dict
+    diagnose: Callable[[], Mapping[str, Test | Concern]] = dict
     textbook: Callable[[bool], Float[Array, "k k"] | None] | None = None
     details: dict[str, Any] = field(default_factory=dict)
     leverage: Callable[[Any], Array] | None = None
@@ -120,8 +120,9 @@ class Estimator(eqx.Module):
     def _arrange(self, columns: Any) -> Any:
         """Give every input two axes. This happens in the compiled program, where it copies nothing."""
         n = len(columns.y)
-        return Row(
-            columns.y, *(jnp.zeros((n, 0)) if a is None else a.reshape(n, -1) for a in columns[1:-1]), columns.extra
+        matrices = {name: getattr(columns, name) for name in Row._fields[1:-1]}
+        return columns._replace(
+            **{k: jnp.zeros((n, 0)) if a is None else a.reshape(n, -1) for k, a in matrices.items()}
         )
 
     def __str__(self) -> str:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -177,7 +177,7 @@ def settle(
     found: PyTree,
     weight_at: Callable[[PyTree], Weight],
     status: Status,
-    correction: Callable[[PyTree, Array], Array] | Literal[False] = False,
+    correction: Callable[[PyTree, Array], Array] | None = None,
 ) -> Optimum:
     """Give a minimum its derivatives, by the implicit function theorem on the first-order condition G'Wg = 0.
 
@@ -199,7 +199,7 @@ def settle(
         total, pulled = pull(weighted)
         through_rows = None
         if moments is not None:
-            slope = jax.grad(lambda theta, row: terms.inner(moments(unravel(theta), row), pulled))
+            slope = jax.grad(lambda theta, row, moments=moments: terms.inner(moments(unravel(theta), row), pulled))
             through_rows = sample.mean(lambda row: slope(theta, row), known[1])
             total += through_rows
         if correction:

@@ -48,5 +48,6 @@ def inverse(covariance: Float[Array, "... m m"]) -> tuple[Float[Array, "... m m"
 @jax.jit
 def general_inverse(matrix: Float[Array, "k k"]) -> Float[Array, "k k"]:
     """The inverse of a matrix that need be neither symmetric nor definite."""
-    scale = jnp.outer(*[scale_of(jnp.abs(matrix))] * 2)
+    root = scale_of(jnp.abs(matrix))
+    scale = jnp.outer(root, root)
     return jnp.linalg.inv(matrix / scale) / scale

@@ -77,7 +77,7 @@ def _gauss_newton(blank: Point) -> optax.GradientTransformationExtraArgs:
     """
     k = len(blank.theta)
 
-    def update(_: PyTree, state: Any, params: Any = None, **extra: Any) -> tuple[PyTree, _GaussNewtonState]:
+    def update(updates: PyTree, state: Any, params: Any = None, **extra: Any) -> tuple[PyTree, _GaussNewtonState]:
         point, old = extra["point"], state.anchor
         accepted, started = _improves(point, old), jnp.isfinite(old.gap)
         moved, scale = point.theta - old.theta, jnp.where(state.scale > 0, state.scale, 1.0)

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Float, Int
 
 
@@ -123,4 +124,4 @@ class Status(eqx.Module):
         return np.array(words, dtype=object).reshape(code.shape).tolist()
 
     def __str__(self) -> str:
-        return repr(self) if isinstance(self.code, jax.core.Tracer) else str(self.message)
+        return repr(self) if isinstance(self.code, Tracer) else str(self.message)

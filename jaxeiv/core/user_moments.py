@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.core import Tracer
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, PyTree
 
@@ -149,7 +150,7 @@ class _Moments(Estimator):
         if m == k:
             optimum = scheme.exact(self.init)
         elif not efficient:
-            optimum = scheme.matrix(self.init, self.weighting)
+            optimum = scheme.matrix(self.init, jnp.asarray(self.weighting))
         elif self.weighting == "two-step":
             optimum, weighted_at = scheme.two_step(self.init)
         else:
@@ -172,7 +173,7 @@ class _Moments(Estimator):
         return Solution(
             optimum.params,
             status=enough_units(sample, shape[-1]) & optimum.status if efficient else optimum.status,
-            diagnose=diagnose,  # pyright: ignore[reportArgumentType]
+            diagnose=diagnose,
             textbook=lambda _: optimum.bread if optimal else None,
         )
 
@@ -208,7 +209,7 @@ def _weighting(weighting: Any) -> Any:
     matrix = as_array("weighting", weighting).astype(float)
     if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2]:
         raise InputError(f"a weight matrix must be square, not of shape {matrix.shape}")
-    if not isinstance(matrix, jax.core.Tracer):
+    if not isinstance(matrix, Tracer):
         values = np.asarray(matrix)
         scale = np.sqrt(np.abs(np.diagonal(values, axis1=-2, axis2=-1))) + 1e-300
         scaled = values / scale[..., None] / scale[..., None, :]
@@ -227,7 +228,7 @@ def _fit(model: _Moments, data: Any, weights: Any, counts: Any, cluster: Any, co
     inputs = Inputs(model, table, cov, False, np.zeros(()))
     estimate = run(inputs, bool(influence))
     code = estimate.status.code
-    if not isinstance(code, jax.core.Tracer) and int(code) in (
+    if not isinstance(code, Tracer) and int(code) in (
         Failure.NOT_FINITE_START,
         Failure.NOT_IDENTIFIED,
         Failure.NOT_CONVERGED,
@@ -249,7 +250,7 @@ def _probe(model: _Moments, sample: Sample) -> tuple[Array, Array]:
 def _explain(inputs: Inputs, model: _Moments) -> None:
     """Raise if a failure comes from a mistake in the moments that can be named."""
     probed = evaluate(inputs, _probe)
-    if not eqx.is_array(probed[0]) or isinstance(probed[0], jax.core.Tracer):
+    if not eqx.is_array(probed[0]) or isinstance(probed[0], Tracer):
         return
     finite, used = map(np.asarray, probed)
     if not finite.all():

@@ -113,7 +113,8 @@ class Scheme:
 
         def projected(at: Array, row: Any) -> tuple[Array, Array]:
             means = None if local is None else jax.tree.map(lambda slope, mean: mean + slope @ (at - theta), *local)
-            return (jnp.sum(self._terms(unravel(at), means)(row) * weighted, axis=-1),) * 2
+            value = jnp.sum(self._terms(unravel(at), means)(row) * weighted, axis=-1)
+            return value, value
 
         def stacked(row: Any) -> Array:
             slope, value = jax.jacfwd(projected, has_aux=True)(theta, row)

@@ -94,7 +94,7 @@ class Rays:
         along = np.concatenate([*[along[:1]] * (1 + self._axes), along[1:], *[near] * self._axes])
         both = along[:, :, None] * np.concatenate([across, across[self._starts]])[:, None]
         means = means.reshape(*means.shape[:-2], both[0].size, self._factors.shape[1])
-        return lax.complex(both.real.reshape(len(both), -1) @ means, both.imag.reshape(len(both), -1) @ means)
+        return lax.complex(np.real(both).reshape(len(both), -1) @ means, np.imag(both).reshape(len(both), -1) @ means)
 
     def _tilted(self, moments: Complex[Array, "points products"]) -> tuple[Array, Array, Array]:
         """At each point: the characteristic function, the tilted means, and the tilted covariances."""
@@ -114,7 +114,7 @@ class Rays:
         """A row's influence on `conditions`. For T of columns A and B it is (exp(i s′row)/φ)·((A−μ_A)(B−μ_B) − T)."""
         (first, second), points = np.triu_indices(self.p + 1, 1), self._points(slopes)
         cf, mean, covariance = self._tilted(self._at_points(means))
-        unit = np.eye(self._factors.shape[1])[:, None]  # each product's coefficient, for each point and pair
+        unit = jnp.eye(self._factors.shape[1])[:, None]  # each product's coefficient, for each point and pair
         on_products = (
             unit[..., self.p + 2 :]
             - unit[..., 1 + first] * mean[:, second]

@@ -57,7 +57,7 @@ def convolution_matrix(moments: Float[Array, "m"], variables: int, order: int) -
     If ``moments`` are those of V, L maps the moments of an independent Z to those of Z + V.
     """
     where, binomials = _binomials(variables, order)
-    return binomials * moments[where]
+    return moments[where] * binomials
 
 
 @cache
