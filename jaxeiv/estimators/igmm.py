@@ -44,7 +44,7 @@ class IGMM(Estimator):
     slopes β, each mixed second derivative is constant along every line in the direction (β, −1).
 
     Args:
-        scale: How far to go along those lines, in units of 1/sd(least-squares residual); 0.5 by default.
+        scale: How far to go along those lines, in units of 1/sd(least-squares residual); 0.45 by default.
         shift: Lines also start this far out on each regressor's axis, in units of 1/sd(regressor). With 0 they start
             only at the origin, as in the paper, and then the true regressors must be skewed.
         nodes: The number of positive Gauss-Hermite nodes along a line. Or the nodes themselves, in units of 1/y and
@@ -69,7 +69,7 @@ class IGMM(Estimator):
         require_search_options(optimizer)
         if np.ndim(nodes) == 0:  # pyright: ignore[reportArgumentType]
             require_whole("nodes", nodes, 1, 20)
-            self.nodes, self.scale = int(nodes), 0.5 if scale is None else _distance("scale", scale)  # pyright: ignore
+            self.nodes, self.scale = int(nodes), 0.45 if scale is None else _distance("scale", scale)  # pyright: ignore
             if self.scale == 0:
                 raise InputError("scale must be above 0")
         else:
@@ -111,7 +111,7 @@ class IGMM(Estimator):
             params=all_coefficients(partialled, slopes),
             extras=extras,
             status=status & found.status,
-            diagnose=lambda: found.diagnose() | misfit(extras),
+            diagnose=lambda: {**found.diagnose(), **misfit(extras)},
         )
 
     def _slopes(self, sample: Sample, partialled: Regression) -> tuple[Array, Solution]:
@@ -129,7 +129,7 @@ class IGMM(Estimator):
         cumulants = CumulantSystem(sample, partialled, 4, pooled=False)
         start = sample.given(cumulants.in_units(cumulants.iterated().params) / units)
         terms = rays.terms(start, problem.means(start))
-        inflation = rays.importance[:, None] ** -0.5
+        inflation = jnp.asarray(rays.importance[:, None] ** -0.5)
         weight = Weight.from_terms(sample, lambda row: inflation * terms(partialled.residual(row) / sd), pooled=False)
         root = weight.root
 
