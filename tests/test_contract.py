@@ -1,5 +1,8 @@
 """What every estimator promises. Each compiles a few programs once, and the tests share them."""
 
+import math
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -74,7 +77,7 @@ def test_vmap_of_grad_under_jit_with_clusters(subject):
     mix = rng.normal(size=flat(subject.base.bse).size) / flat(subject.base.bse)
 
     def objective(moved):
-        estimate = subject.estimate(arrays | moved, block=90 if isinstance(subject.case.estimator, eiv.IV) else N)
+        estimate = subject.estimate(arrays | moved, block=90 if subject.case is CASES["iv"] else N)
         return ravel_pytree(estimate.params)[0] @ mix, estimate.influence @ mix
 
     batch = {name: np.stack([arrays[name] + h * step for h in (0, 1e-5, -1e-5)]) for name, step in direction.items()}
@@ -133,6 +136,11 @@ def test_nan_in_a_present_row_is_a_failure(subject):
 def test_large_program_needs_one_block_of_memory_and_lowers_for_cuda(subject):
     rows = 10**9
     shapes = {name: jax.ShapeDtypeStruct((rows, *a.shape[1:]), jnp.float64) for name, a in subject.arrays.items()}
-    traced = jax.jit(lambda arrays: eiv.estimate(subject.case.estimator, **arrays)).trace(shapes)
-    assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()
-    assert traced.lower().compile().memory_analysis().temp_size_in_bytes < rows / 4  # a quarter of a byte for each row
+    program = jax.jit(lambda arrays: eiv.estimate(subject.case.estimator, **arrays))
+    text = jax.export.export(program, platforms=["cuda"])(shapes).mlir_module()
+    assert "callback" not in text
+    # No operation makes an array as long as the data, or one with an entry for each row of each block.
+    for operation, shape in re.findall(r"= \"?stablehlo\.(\w+).*tensor<([\dx]+)x\w+>(?: loc.*)?$", text, re.MULTILINE):
+        assert operation in ("reshape", "while") or math.prod(map(int, shape.split("x"))) < rows / 32, operation
+    if subject.case is CASES["lewbel"] or subject.case is CASES["cumulant"]:  # compiling the others takes long
+        assert program.lower(shapes).compile().memory_analysis().temp_size_in_bytes < rows / 4

@@ -23,7 +23,7 @@ from jaxeiv.core.table import Table
 
 # On a CPU these halve the compile time, and keep sums over short axes away from kernels that are slow at them.
 _CPU_OPTIONS = (("xla_cpu_use_fusion_emitters", False), ("xla_cpu_experimental_ynn_fusion_type", ""))
-_UNOPTIMISED = (("xla_backend_optimization_level", 0),)
+_UNOPTIMISED = (("xla_backend_optimization_level", 0), ("xla_cpu_parallel_codegen_split_count", os.cpu_count() or 1))
 
 
 @dataclass

@@ -14,7 +14,6 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from jaxeiv.core.checks import as_array
-from jaxeiv.core.diagnostics import rank_test
 from jaxeiv.core.errors import InputError
 from jaxeiv.core.estimator import Estimator, Names, Row
 from jaxeiv.core.regression import Regression, regress
@@ -22,7 +21,7 @@ from jaxeiv.core.result import Concern, Test
 from jaxeiv.core.sample import Sample
 from jaxeiv.core.status import Failure, Status
 from jaxeiv.core.terms import Outer
-from jaxeiv.estimators.instrumented import WEAK_F
+from jaxeiv.estimators.instrumented import WEAK_F, first_stage_strength
 
 Curve = Callable[[Float[Array, "p"], PyTree, Float[Array, "k"]], Float[Array, ""]]
 
@@ -161,19 +160,6 @@ class FirstStage(NamedTuple):
         return {"strength": self.strength, "weak": Concern(~(self.strength.statistic >= WEAK_F), _WEAK)}
 
 
-def _strength(sample: Sample, first: Regression) -> Test:
-    """The robust F statistic of the outside instruments, for the combination of ``x`` that they predict worst."""
-    m = len(sample.pivot.instruments)
-
-    def covariance(direction: Array) -> Array:
-        return sample.covariance(
-            lambda row: first.precision[:m] @ first.design(row) * (first.residual(row) @ direction)
-        )
-
-    null = "the instruments do not predict the regressors"
-    return rank_test(first.coefficients[:m], first.precision[:m, :m], first.covariance, covariance, sample.units, null)
-
-
 def first_stage(sample: Sample) -> FirstStage:
     """Fit ``v``, the part of ``x`` that the instruments and controls predict."""
     first = regress(sample, lambda row: row.x, lambda row: jnp.append(row.instruments, row.controls), sample.intercept)
@@ -195,7 +181,7 @@ def first_stage(sample: Sample) -> FirstStage:
         scale=scale,
         correlation=covariance / jnp.outer(scale, scale),
         size=sample.effective_size,
-        strength=sample.once(lambda: _strength(sample, first)),
+        strength=sample.once(lambda: first_stage_strength(sample, first)),
         status=status,
         standardised=lambda row: (first.design(row) - mean) @ (slopes / scale),
     )

@@ -30,6 +30,7 @@ Instruments = Callable[[PyTree, Row], Float[Array, "m"]]
 Along = Callable[[PyTree, Row, Float[Array, "m ..."]], Array]
 
 WEAK_F = 10.0  # Staiger and Stock's (1997) rule
+_USELESS = "the instruments do not predict the regressors"
 SLOPE_NULL = "the slopes have this value"
 
 
@@ -192,8 +193,7 @@ class Instrumented:
                 found["overid"] = distance_test(first.cross @ mix, cross, of_conditions, sample.units)
             return of_first_stage
 
-        null = "the instruments do not predict the regressors"
-        test = rank_test(cross, first.covariance, within, covariance, self.sample.units, null)
+        test = rank_test(cross, first.covariance, within, covariance, self.sample.units, _USELESS)
         return found | {
             "strength": test,
             "weak": Concern((test.df > 0) & ~(test.statistic >= WEAK_F), self.weak),
@@ -230,6 +230,23 @@ def two_stage_least_squares(
         diagnose=lambda: model.tests(first) | diagnose(model),
         textbook=lambda iid: homoskedastic_covariance(sample, model.partialled, slopes, first.bread) if iid else None,
         leverage=model.leverage(first),
+    )
+
+
+def first_stage_strength(sample: Sample, first: Regression) -> Test:
+    """The robust F statistic of the outside instruments, for the combination of ``x`` that they predict worst.
+
+    ``first`` regresses ``x`` on the instruments and then the controls.
+    """
+    m = len(sample.pivot.instruments)
+
+    def covariance(direction: Array) -> Array:
+        return sample.covariance(
+            lambda row: first.precision[:m] @ first.design(row) * (first.residual(row) @ direction)
+        )
+
+    return rank_test(
+        first.coefficients[:m], first.precision[:m, :m], first.covariance, covariance, sample.units, _USELESS
     )
 
 

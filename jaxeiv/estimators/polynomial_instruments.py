@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxeiv.core.diagnostics import distance_test, rank_test
+from jaxeiv.core.diagnostics import distance_test
 from jaxeiv.core.estimator import Row, Solution
 from jaxeiv.core.gmm import enough_units
 from jaxeiv.core.linalg import inverse, whitener
@@ -17,7 +17,7 @@ from jaxeiv.core.result import Concern, Test
 from jaxeiv.core.sample import Sample
 from jaxeiv.core.status import Failure, Status
 from jaxeiv.core.terms import Outer
-from jaxeiv.estimators.instrumented import WEAK_F
+from jaxeiv.estimators.instrumented import WEAK_F, first_stage_strength
 from jaxeiv.moments.recursions import error_cumulants, reduced_form_conditions, structural_coefficients
 from jaxeiv.moments.series import convolution_matrix, monomials, multi_indices, positions
 
@@ -103,7 +103,7 @@ def from_instruments(sample: Sample, partialled: Regression, degree: int) -> tup
         free = jax.jacfwd(conditions, 1)(form.coefficients, rough) if p > 1 else jnp.zeros((2, 0))
         top = slice(len(multi_indices(p, degree - 1)), m)
         bends = jnp.mean((whitener(noise[top, top])[0] @ form.coefficients[top]) ** 2) >= WEAK_F
-        strength = _strength(sample, first)
+        strength = first_stage_strength(sample, first)
         return {
             "overid": distance_test(gaps, free, jacobian @ noise @ jacobian.T, sample.units),
             "strength": strength,
@@ -165,16 +165,3 @@ def _reduced_form(
     left = own * (1 - jnp.diag(with_design[1:m] @ on_controls) / jnp.diag(square)[1:m])
     status = Status.require(jnp.all(distinct > 0) & jnp.all(left > 1e-13), Failure.INSTRUMENTS_TOO_COARSE, degree + 2)
     return _ReducedForm(coefficients, first.mean(sample, moments)[1], response, square[0, :m], on_controls, status)
-
-
-def _strength(sample: Sample, first: Regression) -> Test:
-    """The robust F statistic of the outside instruments, for the combination of ``x`` that they predict worst."""
-    m = len(sample.pivot.instruments)
-
-    def covariance(direction: Array) -> Array:
-        return sample.covariance(
-            lambda row: first.precision[:m] @ first.design(row) * (first.residual(row) @ direction)
-        )
-
-    null = "the instruments do not predict the regressors"
-    return rank_test(first.coefficients[:m], first.precision[:m, :m], first.covariance, covariance, sample.units, null)
