@@ -19,7 +19,7 @@ def _line(group, estimator, label):
 
 
 def plot(results, path):
-    figure = Figure(figsize=(13, 6), layout="constrained")
+    figure = Figure(figsize=(13, 7.5), layout="constrained")
     for ax, (title, groups) in zip(figure.subplots(1, len(PANELS)), PANELS.items(), strict=True):
         lines = {}
         for row in results:
