@@ -14,7 +14,7 @@ from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 
 import jaxeiv as eiv
-from jaxeiv.core import devices
+from jaxeiv.core import compiling, devices
 
 WEIGHTS = np.random.default_rng(1).uniform(0.5, 1.5, N)
 CLUSTER = np.random.default_rng(2).integers(0, 150, N)
@@ -25,7 +25,7 @@ def flat(tree):
 
 
 class Subject:
-    """An estimator with weights and counts, on blocks small enough that the last one overlaps."""
+    """An estimator with weights and counts, on blocks small enough that the last one overlaps, tuned for a CPU."""
 
     def __init__(self, case):
         self.case = case
@@ -35,6 +35,7 @@ class Subject:
     def estimate(self, arrays, block=90):
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(devices, "block_rows", lambda *_: block)
+            patch.setattr(compiling, "_is_tuned", lambda *_: block < N)
             return eiv.estimate(self.case.estimator, **arrays, influence=True)
 
     def fit(self, **changes):
@@ -133,14 +134,19 @@ def test_nan_in_a_present_row_is_a_failure(subject):
         assert np.isnan(flat(estimate.params)).all()
 
 
-def test_large_program_needs_one_block_of_memory_and_lowers_for_cuda(subject):
+def test_large_program_needs_one_block_of_memory_and_lowers_for_cuda(subject, monkeypatch):
     rows = 10**9
     shapes = {name: jax.ShapeDtypeStruct((rows, *a.shape[1:]), jnp.float64) for name, a in subject.arrays.items()}
-    program = jax.jit(lambda arrays: eiv.estimate(subject.case.estimator, **arrays))
-    text = jax.export.export(program, platforms=["cuda"])(shapes).mlir_module()
+
+    def program():
+        return jax.jit(lambda arrays: eiv.estimate(subject.case.estimator, **arrays))
+
+    with monkeypatch.context() as patch:
+        patch.setattr(jax, "default_backend", lambda: "gpu")
+        text = jax.export.export(program(), platforms=["cuda"])(shapes).mlir_module()
     assert "callback" not in text
     # No operation makes an array as long as the data, or one with an entry for each row of each block.
     for operation, shape in re.findall(r"= \"?stablehlo\.(\w+).*tensor<([\dx]+)x\w+>(?: loc.*)?$", text, re.MULTILINE):
         assert operation in ("reshape", "while") or math.prod(map(int, shape.split("x"))) < rows / 32, operation
     if subject.case is CASES["lewbel"] or subject.case is CASES["cumulant"]:  # compiling the others takes long
-        assert program.lower(shapes).compile().memory_analysis().temp_size_in_bytes < rows / 4
+        assert program().lower(shapes).compile().memory_analysis().temp_size_in_bytes < rows / 4

@@ -8,7 +8,7 @@ import pickle
 import platform
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -45,16 +45,35 @@ def prepare_for_one_run(folder: Path | None) -> None:
     gc.set_threshold(200_000)  # tracing makes so many objects that collecting them takes a quarter of its time
 
 
+def _is_tuned(table: Table, quick: bool) -> bool:
+    """The rewrites know the operations of one release of JAX. With any other, programs run as they are traced."""
+    return table.layout.platform == "cpu" and jax.__version__.startswith("0.10.") and table.length >= 500 and not quick
+
+
+def _table_in(args: tuple) -> Table:
+    return getattr(args[0], "table", args[0])
+
+
 def compiled(fn: Callable[..., Any], repeats: bool = False) -> Callable[..., Any]:
-    """``fn`` under ``jit``, with everything that is not an array taken as static. One argument holds a table.
+    """``fn`` under ``jit``, with everything that is not an array taken as static. The first argument is or has a table.
 
     With ``repeats``, the program goes over the rows so many times that even a small one is worth optimising.
     """
 
     def flat(static: tuple, arrays: list) -> Any:
-        structure, others = static
-        leaves = [other if array is None else array for array, other in zip(arrays, others, strict=True)]
-        return fn(*jax.tree.unflatten(structure, leaves))
+        structure, others, tune, traced = static
+
+        def program(arrays: list) -> Any:
+            leaves = [other if array is None else array for array, other in zip(arrays, others, strict=True)]
+            args = jax.tree.unflatten(structure, leaves)
+            table = _table_in(args)
+            return fn(*eqx.tree_at(_table_in, args, replace(table, layout=replace(table.layout, tuned=tune))))
+
+        if not tune:
+            return program(arrays)
+        from jaxeiv.core.tuning import tuned
+
+        return tuned(program, arrays, traced)
 
     flat.__name__ = flat.__qualname__ = fn.__name__
 
@@ -66,11 +85,13 @@ def compiled(fn: Callable[..., Any], repeats: bool = False) -> Callable[..., Any
     def call(*args: Any) -> Any:
         leaves, structure = jax.tree.flatten(args)
         arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
-        static = structure, tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
-        table = next(found for arg in args if isinstance(found := getattr(arg, "table", arg), Table))
-        if table.layout.platform != "cpu" or any(isinstance(leaf, Tracer) for leaf in leaves):
+        table, traced = _table_in(args), any(isinstance(leaf, Tracer) for leaf in leaves)
+        quick = table.length <= _settings.quick_rows and not repeats and not traced
+        tune = _is_tuned(table, quick)
+        static = structure, tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves), tune, traced
+        if table.layout.platform != "cpu" or traced:
             return jitted(())(static, arrays)
-        options = _CPU_OPTIONS + _UNOPTIMISED * (table.length <= _settings.quick_rows and not repeats)
+        options = _CPU_OPTIONS + _UNOPTIMISED * quick
         try:
             if _settings.folder is None or any(map(callable, static[1])):
                 return jitted(options)(static, arrays)

@@ -26,6 +26,7 @@ class Layout:
     platform: str
     mesh: AbstractMesh | None = None
     axes: tuple[str, ...] = ()
+    tuned: bool = False  # whether the program will be rewritten for a CPU, which needs a loop even for one block
 
     @property
     def shards(self) -> int:

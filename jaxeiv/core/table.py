@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from jaxeiv.core.devices import Layout
 from jaxeiv.core.status import Failure, Status
 
+SUM_SCOPE = "sum_over_blocks_of_"  # with the number of rows, it marks such loops in a traced program
 _LARGEST_GRID = 2**22  # of two-way cells; beyond it, even sharded codes are sorted, which gathers them
 
 
@@ -74,8 +75,9 @@ class Table(eqx.Module):
 
     def gather(self, fn: Callable[[Block], PyTree], empty: Callable[[PyTree], Any], add: Callable[..., Any]) -> PyTree:
         """Fold ``add(sums, fn(block), block)``, from the zeros that ``empty`` makes for the shapes of ``fn``."""
-        if self._blocks > 1:
-            return self.fold(lambda sums, block: add(sums, fn(block), block), empty(self.shape_of(fn)))
+        if self._blocks > 1 or self.layout.tuned:
+            with jax.named_scope(f"{SUM_SCOPE}{self._size}"):
+                return self.fold(lambda sums, block: add(sums, fn(block), block), empty(self.shape_of(fn)))
 
         def only_step(_: None, block: Block) -> PyTree:  # it spares a small program the second tracing of fn
             values = fn(block)
@@ -87,6 +89,10 @@ class Table(eqx.Module):
     def _blocks(self) -> int:
         return math.ceil(self.length / self.layout.block)
 
+    @property
+    def _size(self) -> int:
+        return math.ceil(self.length / self._blocks)
+
     def collect(self, fn: Callable[[Block], Float[Array, "b k"]], width: int) -> Float[Array, "n k"]:
         """``fn`` for every row on this device."""
         empty = jnp.zeros((self.length, width))
@@ -96,9 +102,8 @@ class Table(eqx.Module):
 
     def _fold_here(self, step: Callable[[Any, Block], Any], init: PyTree) -> PyTree:
         arrays = (self.rows, self.weights, self.counts, self.cluster, self.cells)
-        blocks = self._blocks
-        size = math.ceil(self.length / blocks)
-        if blocks == 1:
+        blocks, size = self._blocks, self._size
+        if blocks == 1 and not self.layout.tuned:
             return step(init, self._block(arrays, jnp.ones(size), 0))
 
         def body(carry: PyTree, first: Array) -> tuple[PyTree, None]:

@@ -89,10 +89,10 @@ def inner(terms: PyTree, coefficients: PyTree) -> Float[Array, ""]:
 
     def one(term: Any, coefficient: Array) -> Array:
         if isinstance(term, Outer):
-            return jnp.sum(term.left * jnp.einsum("...ab,...b->...a", coefficient, term.right))
+            return jnp.einsum("...ab,...b->...a", coefficient, term.right).ravel() @ term.left.ravel()
         if isinstance(term, Bins):
             return jnp.sum(coefficient[term.index] * term.value)
-        return jnp.real(jnp.sum(coefficient * term))
+        return jnp.real(jnp.ravel(coefficient) @ jnp.ravel(term))
 
     return sum(jax.tree.leaves(_map(one, terms, coefficients)), start=jnp.zeros(()))
 

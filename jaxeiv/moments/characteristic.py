@@ -5,7 +5,6 @@ At a point s they are minus the covariances of the data under the complex weight
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
 from jaxeiv.core.terms import Outer
-from jaxeiv.moments.trigonometry import cos_sin
+from jaxeiv.moments.trigonometry import Waves, cos_sin, known_cos_sin
 
 
 def log_cf_hessian(data: ArrayLike, points: ArrayLike, weights: ArrayLike | None = None) -> Complex[Array, "... d d"]:
@@ -78,23 +77,19 @@ class Rays:
         steps = jnp.concatenate([self.nodes, *[near] * self._axes])
         return jnp.concatenate([starts, starts[self._starts] + jnp.outer(steps, jnp.append(slopes, -1.0))])
 
-    def products(self, row: Float[Array, "p+1"], slopes: Float[Array, "p"]) -> Outer:
-        """Waves along the line, times waves along the axes, times 1, the columns and their pairwise products.
+    def _waves(self, row: Float[Array, "p+1"], slopes: Float[Array, "p"]) -> Waves:
+        """exp(i s′row) at every point, as the product of a wave along the line and one along an axis."""
+        along = cos_sin(lax.stop_gradient(self.nodes * (row @ jnp.append(slopes, -1.0))))
+        across = cos_sin(lax.stop_gradient(self.shift * row[: self._axes, None]))
+        near = [jnp.concatenate([wave[:2], sign * wave[:2]]) for wave, sign in zip(along, (1, -1), strict=True)]
+        both = across[0] * near[0] - across[1] * near[1], across[1] * near[0] + across[0] * near[1]
+        parts = zip((jnp.ones(1), jnp.zeros(1)), across, along, both, strict=True)
+        cosine, sine = (jnp.concatenate([wave.ravel() for wave in part]) for part in parts)
+        return known_cos_sin(self._points(slopes) @ row, cosine, sine)
 
-        Every exp(i s′row) is a product of two such waves, and only the few along the line depend on the slopes.
-        """
-        along = _waves((row @ jnp.append(slopes, -1.0))[None], self.nodes[:, None])
-        across = _waves(row, self.shift * np.eye(self._axes, self.p + 1))
-        return Outer(along, jnp.outer(across, self._products(row)).ravel())
-
-    def _at_points(self, means: Float[Array, "... along across*products"]) -> Complex[Array, "... points products"]:
-        """Means of exp(i s′row) times the products, from means of `products`."""
-        along, across = _exponentials(len(self.node_weights)), _exponentials(self._axes)
-        near = np.concatenate([along[1:3], along[1:3].conj()])
-        along = np.concatenate([*[along[:1]] * (1 + self._axes), along[1:], *[near] * self._axes])
-        both = along[:, :, None] * np.concatenate([across, across[self._starts]])[:, None]
-        means = means.reshape(*means.shape[:-2], both[0].size, self._factors.shape[1])
-        return lax.complex(np.real(both).reshape(len(both), -1) @ means, np.imag(both).reshape(len(both), -1) @ means)
+    def products(self, row: Float[Array, "p+1"], slopes: Float[Array, "p"]) -> list[Outer]:
+        """The two parts of exp(i s′row) at each point, times 1, the columns and their pairwise products."""
+        return [Outer(wave, self._products(row)) for wave in self._waves(row, slopes)]
 
     def _tilted(self, moments: Complex[Array, "points products"]) -> tuple[Array, Array, Array]:
         """At each point: the characteristic function, the tilted means, and the tilted covariances."""
@@ -102,18 +97,24 @@ class Rays:
         mean, product = jnp.split(moments[:, 1:] / moments[:, :1], [self.p + 1], axis=1)
         return moments[:, 0], mean, product - mean[:, first] * mean[:, second]
 
-    def _differences(self, moments: Complex[Array, "points products"]) -> Float[Array, "nodes 2*pairs"]:
-        covariance = _real_parts(self._tilted(moments)[2])
-        return covariance[self._starts] - covariance[1 + self._axes :]
+    def _differences(self, at_points: Float[Array, "points m"]) -> Float[Array, "nodes m"]:
+        """Each condition's start less its end."""
+        origin, axes, ends = jnp.split(at_points, [1, 1 + self._axes])
+        count = len(self.node_weights)
+        return jnp.concatenate([jnp.repeat(origin, count, axis=0), jnp.repeat(axes, 2 * min(count, 2), axis=0)]) - ends
 
-    def conditions(self, means: Array) -> Float[Array, "nodes 2*pairs"]:
+    def _conditions(self, moments: Complex[Array, "points products"]) -> Float[Array, "nodes 2*pairs"]:
+        covariance = self._tilted(moments)[2]
+        return self._differences(jnp.hstack([covariance.real, covariance.imag]))
+
+    def conditions(self, means: list[Array]) -> Float[Array, "nodes 2*pairs"]:
         """For each line and node, the real and then the imaginary parts of the conditions, from mean `products`."""
-        return self._differences(self._at_points(means))
+        return self._conditions(lax.complex(*means))
 
-    def terms(self, slopes: Float[Array, "p"], means: Array) -> Callable[[Array], Float[Array, "nodes 2*pairs"]]:
+    def terms(self, slopes: Float[Array, "p"], means: list[Array]) -> Callable[[Array], Float[Array, "nodes 2*pairs"]]:
         """A row's influence on `conditions`. For T of columns A and B it is (exp(i s′row)/φ)·((A−μ_A)(B−μ_B) − T)."""
-        (first, second), points = np.triu_indices(self.p + 1, 1), self._points(slopes)
-        cf, mean, covariance = self._tilted(self._at_points(means))
+        first, second = np.triu_indices(self.p + 1, 1)
+        cf, mean, covariance = self._tilted(lax.complex(*means))
         unit = jnp.eye(self._factors.shape[1])[:, None]  # each product's coefficient, for each point and pair
         on_products = (
             unit[..., self.p + 2 :]
@@ -121,42 +122,25 @@ class Rays:
             - unit[..., 1 + second] * mean[:, first]
             + unit[..., :1] * (mean[:, first] * mean[:, second] - covariance)
         ) / cf[:, None]
-        on_cosine, on_sine = _real_parts(on_products), _real_parts(1j * on_products)
+        parts = on_products.real, on_products.imag
 
-        def at(row: Array, which: np.ndarray | slice) -> Array:
-            cosine, sine = cos_sin(points[which] @ row)
-            with_cosine, with_sine = (
-                jnp.tensordot(self._products(row), on[:, which], 1) for on in (on_cosine, on_sine)
-            )
-            return cosine[:, None] * with_cosine + sine[:, None] * with_sine
+        def term(row: Array) -> Array:
+            cosine, sine = (wave[:, None] for wave in self._waves(row, slopes))
+            real, imaginary = (jnp.tensordot(self._products(row), part, 1) for part in parts)
+            return self._differences(jnp.hstack([cosine * real - sine * imaginary, sine * real + cosine * imaginary]))
 
-        return lambda row: at(row, self._starts) - at(row, slice(1 + self._axes, None))
+        return term
 
-    def products_with(self, row: Array, slopes: Array, design: Float[Array, "k"]) -> Outer:
+    def products_with(self, row: Array, slopes: Array, design: Float[Array, "k"]) -> list[Outer]:
         """`products` times each entry of ``design``."""
-        along, across = self.products(row, slopes)
-        return Outer(jnp.outer(design, along).ravel(), across)
+        return [Outer(wave, jnp.outer(design, right).ravel()) for wave, right in self.products(row, slopes)]
 
-    def response(self, slopes: Array, means: Array, with_design: Array) -> Float[Array, "k p+1 nodes 2*pairs"]:
+    def response(self, slopes: Array, means: list[Array], with_design: list[Array]) -> Float[Array, "k p+1 nodes m"]:
         """How `conditions` move when an entry of the design is added to a column, from mean `products_with`."""
-        moments = self._at_points(with_design.reshape(-1, *means.shape))
+        points, products = means[0].shape
+        moments = lax.complex(*with_design).reshape(points, with_design[0].shape[1] // products, products)
         first, second = self._factors  # a product's derivative is a lower one, and those come first
         lowered = np.einsum("ma,ml->aml", first[:, 1:], second) + np.einsum("ma,ml->aml", second[:, 1:], first)
-        moved = jnp.einsum("sa,ksm->kasm", 1j * self._points(slopes), moments)
-        moved += jnp.einsum("aml,ksl->kasm", lowered, moments[..., : self.p + 2])
-        return jax.vmap(jax.vmap(jax.linearize(self._differences, self._at_points(means))[1]))(moved)
-
-
-def _waves(values: Float[Array, "d"], frequencies: Any) -> Float[Array, "1+2*m"]:
-    """1, then the cosines, then the sines of ``frequencies @ values``, as one array of cosines, which is faster."""
-    lag = np.repeat([0, np.pi / 2], [1 + len(frequencies), len(frequencies)])
-    return cos_sin(jnp.concatenate([jnp.zeros((1, len(values))), frequencies, frequencies]) @ values - lag)[0]
-
-
-def _exponentials(m: int) -> Complex[np.ndarray, "1+m 1+2*m"]:
-    """The combinations of `_waves` that give 1, and exp(i·angle) for each of their ``m`` angles."""
-    return np.eye(1 + m, 1 + 2 * m) + 1j * np.pad(np.eye(m), [(1, 0), (1 + m, 0)])
-
-
-def _real_parts(values: Complex[Array, "... m"]) -> Float[Array, "... 2*m"]:
-    return jnp.concatenate([values.real, values.imag], axis=-1)
+        moved = jnp.einsum("sa,skm->kasm", 1j * self._points(slopes), moments)
+        moved += jnp.einsum("aml,skl->kasm", lowered, moments[..., : self.p + 2])
+        return jax.vmap(jax.vmap(jax.linearize(self._conditions, lax.complex(*means))[1]))(moved)

@@ -41,7 +41,7 @@ def _powers(value: Float[Array, ""], exponents: tuple[int, ...]) -> Float[Array,
     """By repeated squaring, which vectorises where picking from a table of powers does not."""
     bits, result = np.array(exponents), jnp.ones(len(exponents))
     while bits.any():
-        result, value, bits = result * jnp.where(bits % 2 == 1, value, 1.0), value * value, bits // 2
+        result, value, bits = result * (value * (bits % 2.0) + (1.0 - bits % 2)), value * value, bits // 2
     return result
 
 

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+Waves = tuple[Array, Array]  # cosines and sines
+
 # π in three pieces. The first two have so few bits that their products with a whole number below 2²⁸ are exact.
 _PI = (3.1415926218032837, 3.1786509424591713e-08, 1.2246467991473532e-16)
 
@@ -21,23 +23,30 @@ def _taylor(square: Array, odd: int) -> Any:
     return terms[0]
 
 
-def _polynomial_pair(angle: Array) -> tuple[Array, Array]:
+def _polynomial_pair(angle: Array) -> Waves:
     half_turns = jnp.floor(angle * (1 / math.pi) + 0.5)
     rest = angle - half_turns * _PI[0] - half_turns * _PI[1] - half_turns * _PI[2]
     cosine, sine = (_taylor(rest * rest, odd) for odd in (0, 1))
     sign = 1 - 2 * half_turns + 4 * jnp.floor(half_turns * 0.5)
-    # XLA takes a division for costly, and so keeps the result instead of computing it again at each use.
-    return cosine / sign, rest * sine / sign
+    return sign * cosine, sign * rest * sine
+
+
+@jax.jit
+def cos_sin(angle: Array) -> Waves:
+    """The cosine and sine of 64-bit angles. On a CPU they are polynomials, which XLA vectorises, unlike its own."""
+    pair = lax.platform_dependent(
+        lax.stop_gradient(angle), cpu=_polynomial_pair, default=lambda a: (jnp.cos(a), jnp.sin(a))
+    )
+    return known_cos_sin(angle, *pair)
 
 
 @jax.custom_jvp
-@jax.jit
-def cos_sin(angle: Array) -> tuple[Array, Array]:
-    """The cosine and sine of 64-bit angles. On a CPU they are polynomials, which XLA vectorises, unlike its own."""
-    return lax.platform_dependent(angle, cpu=_polynomial_pair, default=lambda a: (jnp.cos(a), jnp.sin(a)))
+def known_cos_sin(angle: Array, cosine: Array, sine: Array) -> Waves:
+    """``cosine`` and ``sine``, which are those of ``angle``, with derivatives through ``angle`` alone."""
+    return cosine, sine
 
 
-@cos_sin.defjvp
-def _cos_sin_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    cosine, sine = cos_sin(*primals)
+@known_cos_sin.defjvp
+def _known_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Waves, Waves]:
+    cosine, sine = known_cos_sin(*primals)
     return (cosine, sine), (-sine * tangents[0], cosine * tangents[0])
