@@ -135,7 +135,7 @@ def test_nan_in_a_present_row_is_a_failure(subject):
 
 
 def test_large_program_needs_one_block_of_memory_and_lowers_for_cuda(subject, monkeypatch):
-    rows = 10**9
+    rows = 10**10
     shapes = {name: jax.ShapeDtypeStruct((rows, *a.shape[1:]), jnp.float64) for name, a in subject.arrays.items()}
 
     def program():
@@ -149,4 +149,4 @@ def test_large_program_needs_one_block_of_memory_and_lowers_for_cuda(subject, mo
     for operation, shape in re.findall(r"= \"?stablehlo\.(\w+).*tensor<([\dx]+)x\w+>(?: loc.*)?$", text, re.MULTILINE):
         assert operation in ("reshape", "while") or math.prod(map(int, shape.split("x"))) < rows / 32, operation
     if subject.case is CASES["lewbel"] or subject.case is CASES["cumulant"]:  # compiling the others takes long
-        assert program().lower(shapes).compile().memory_analysis().temp_size_in_bytes < rows / 4
+        assert program().lower(shapes).compile().memory_analysis().temp_size_in_bytes < 2.5e8

@@ -13,8 +13,6 @@ import sharded_worker as worker
 
 import jaxeiv as eiv
 
-pytestmark = pytest.mark.xdist_group("devices")
-
 
 def run_workers(devices, *argument_lists):
     environment = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": str(devices), "no_proxy": "127.0.0.1"}

@@ -15,8 +15,6 @@ BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 TEXTS = {path: path.read_text(encoding="utf-8") for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
 CHECKED_BELOW = {"quickstart", "many_devices"}
 
-pytestmark = pytest.mark.xdist_group("docs")  # pages share compiled programs
-
 
 @pytest.mark.parametrize("page", [path for path, text in TEXTS.items() if BLOCK.search(text)], ids=lambda p: p.name)
 def test_page(page, tmp_path, monkeypatch):

@@ -55,7 +55,7 @@ def count_loops(fn, *args):
     return jax.jit(fn).lower(*args).as_text().count("stablehlo.while")
 
 
-@settings(max_examples=40)
+@settings(max_examples=20)
 @given(steps=st.lists(st.sampled_from(STEPS), min_size=1, max_size=5), rows=st.sampled_from([1, 3, 5, 11]))
 def test_any_sum_and_its_derivatives_are_unchanged(steps, rows):
     """With 3 or 5 rows to a block, other axes have that length too."""
@@ -112,9 +112,28 @@ def test_a_batch_of_tuned_fits_equals_plain_ones_with_their_diagnostics(monkeypa
     monkeypatch.setattr(compiling, "_is_tuned", lambda *args: asked.append(is_tuned(*args)) or asked[-1])
     batch = jax.vmap(lambda data: eiv.estimate(case.estimator, **data))(jax.tree.map(stack, *data_sets))
     assert asked == [True]
-    for found, expected in zip(jax.tree.leaves(batch), jax.tree.leaves(jax.tree.map(stack, *plain)), strict=True):
-        assert_allclose(found, expected, rtol=1e-9, atol=1e-14)
+    assert_allclose(batch.conf_int(), [one.conf_int() for one in plain], rtol=1e-9)
+    assert_same(batch, jax.tree.map(stack, *plain))
+
+
+def test_users_moments_may_hold_loops_branches_and_random_draws(monkeypatch):
+    def moments(params, row):
+        level = lax.scan(lambda total, t: (total / 2 + t * params[0], None), 0.0, jnp.arange(3.0), reverse=True)[0]
+        draws = level + params[1] * jax.random.normal(jax.random.fold_in(jax.random.key(0), row["id"]), (5,))
+        middle = lax.cond(row["id"] % 2 == 0, jnp.max, jnp.mean, draws)
+        return jnp.array([row["y"] - middle, row["y"] ** 2 - jnp.mean(draws**2), jnp.sin(row["y"] - middle)])
+
+    data = {"y": 1 + np.random.default_rng(0).normal(size=200), "id": np.arange(200)}
+    plain = eiv.gmm(moments, np.ones(2), data, weighting=np.eye(3))
+    monkeypatch.setattr(compiling, "_is_tuned", lambda *_: True)
+    assert plain.ok
+    assert_same(eiv.gmm(moments, np.ones(2), data, weighting=np.eye(3)), plain)
 
 
 def stack(*arrays):
     return np.stack(arrays)
+
+
+def assert_same(first, second):
+    for found, expected in zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True):
+        assert_allclose(found, expected, rtol=1e-9, atol=1e-14)

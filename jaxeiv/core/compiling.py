@@ -45,9 +45,10 @@ def prepare_for_one_run(folder: Path | None) -> None:
     gc.set_threshold(200_000)  # tracing makes so many objects that collecting them takes a quarter of its time
 
 
-def _is_tuned(table: Table, quick: bool) -> bool:
+def _is_tuned(table: Table, traced: bool) -> bool:
     """The rewrites know the operations of one release of JAX. With any other, programs run as they are traced."""
-    return table.layout.platform == "cpu" and jax.__version__.startswith("0.10.") and table.length >= 500 and not quick
+    worthwhile = table.length >= 500 if traced else table.length > _settings.quick_rows  # a caller's jit runs often
+    return worthwhile and table.layout.platform == "cpu" and jax.__version__.startswith("0.10.")
 
 
 def _table_in(args: tuple) -> Table:
@@ -86,14 +87,13 @@ def compiled(fn: Callable[..., Any], repeats: bool = False) -> Callable[..., Any
         leaves, structure = jax.tree.flatten(args)
         arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
         table, traced = _table_in(args), any(isinstance(leaf, Tracer) for leaf in leaves)
-        quick = table.length <= _settings.quick_rows and not repeats and not traced
-        tune = _is_tuned(table, quick)
-        static = structure, tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves), tune, traced
+        others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+        static = structure, others, _is_tuned(table, traced), traced
         if table.layout.platform != "cpu" or traced:
             return jitted(())(static, arrays)
-        options = _CPU_OPTIONS + _UNOPTIMISED * quick
+        options = _CPU_OPTIONS + _UNOPTIMISED * (table.length <= _settings.quick_rows and not repeats)
         try:
-            if _settings.folder is None or any(map(callable, static[1])):
+            if _settings.folder is None or any(map(callable, others)):
                 return jitted(options)(static, arrays)
             shapes = [None if array is None else (array.shape, str(array.dtype)) for array in arrays]
             name = hashlib.sha256(pickle.dumps((_build(), fn.__name__, options, static, shapes))).hexdigest()

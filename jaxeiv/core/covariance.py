@@ -102,7 +102,7 @@ class Covariance(eqx.Module):
             tails = leverage and _tails(sums.main[0], sums.side, jnp.ones_like(sums.side))
             return Sandwich(jnp.stack([total.T @ total for total in sums.main]), tails)
 
-        sums = table.gather(
+        sums = table.sum(
             influence,
             lambda values: jax.tree.map(empty, values),
             lambda sums, values, block: jax.tree.map(lambda one, old: add(one, old, block), values, sums),

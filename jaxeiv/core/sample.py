@@ -200,9 +200,7 @@ class Sample:
         """The sum over rows of count * share ** power * term."""
 
         def compute() -> PyTree:
-            return self._table.gather(
-                fn, terms.zeros, lambda sums, new, b: terms.add(sums, new, b.count * b.share**power)
-            )
+            return self._table.sum(fn, terms.zeros, lambda sums, new, b: terms.add(sums, new, b.count * b.share**power))
 
         if isinstance(self._tape, _Replay):
             known = next(self._tape.tape).value

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from jaxeiv.core.devices import Layout
 from jaxeiv.core.status import Failure, Status
 
-SUM_SCOPE = "sum_over_blocks_of_"  # with the number of rows, it marks such loops in a traced program
+SUM_SCOPE = "sum_over_blocks_of_"  # with the rows to a block, it ends the name of such a loop when traced
 _LARGEST_GRID = 2**22  # of two-way cells; beyond it, even sharded codes are sorted, which gathers them
 
 
@@ -69,21 +69,37 @@ class Table(eqx.Module):
         """How many independent pieces the data hold."""
         return self.clusters[: self.ways].min() if self.slots else self.nobs
 
-    def fold(self, step: Callable[[Any, Block], Any], init: PyTree) -> PyTree:
-        """Add every block to ``init``, which holds zeros, and sum over the devices."""
-        return self.layout.sum(self._fold_here(step, init))
+    def sum(self, fn: Callable[[Block], PyTree], empty: Callable[[PyTree], Any], add: Callable[..., Any]) -> PyTree:
+        """``add(sums, fn(block), block)`` over all blocks and devices, in any order, from ``empty(shapes of fn)``."""
 
-    def gather(self, fn: Callable[[Block], PyTree], empty: Callable[[PyTree], Any], add: Callable[..., Any]) -> PyTree:
-        """Fold ``add(sums, fn(block), block)``, from the zeros that ``empty`` makes for the shapes of ``fn``."""
-        if self._blocks > 1 or self.layout.tuned:
-            with jax.named_scope(f"{SUM_SCOPE}{self._size}"):
-                return self.fold(lambda sums, block: add(sums, fn(block), block), empty(self.shape_of(fn)))
-
-        def only_step(_: None, block: Block) -> PyTree:  # it spares a small program the second tracing of fn
+        def step(sums: PyTree, block: Block) -> PyTree:
             values = fn(block)
-            return add(empty(values), values, block)
+            return add(empty(values) if sums is None else sums, values, block)
 
-        return self.fold(only_step, None)
+        init = empty(self.shape_of(fn)) if self._loops else None  # None spares a small program a second tracing of fn
+        with jax.named_scope(f"{SUM_SCOPE}{self._size}"):
+            return self.layout.sum(self.fold(step, init))
+
+    def collect(self, fn: Callable[[Block], Float[Array, "b k"]], width: int) -> Float[Array, "n k"]:
+        """``fn`` for every row on this device."""
+        empty = jnp.zeros((self.length, width))
+        return self.fold(lambda out, block: lax.dynamic_update_slice_in_dim(out, fn(block), block.start, 0), empty)
+
+    def fold(self, step: Callable[[Any, Block], Any], init: PyTree) -> PyTree:
+        """Carry ``init`` through this device's blocks, in order."""
+        arrays, size = (self.rows, self.weights, self.counts, self.cluster, self.cells), self._size
+        if not self._loops:
+            return step(init, self._block(arrays, jnp.ones(size), 0))
+
+        @jax.named_scope("block")  # so that a loop which JAX hoists out of this one does not pass for a sum
+        def body(carry: PyTree, first: Array) -> tuple[PyTree, None]:
+            start = jnp.minimum(first, self.length - size)  # the last block overlaps, so nothing is padded
+            sliced = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, size), arrays)
+            return step(carry, self._block(sliced, 1.0 * (start + jnp.arange(size) >= first), start)), None
+
+        firsts = size * jnp.arange(0, self._blocks, self.stride)
+        # Reverse mode then recomputes each block instead of keeping something for every row.
+        return lax.scan(jax.checkpoint(body, prevent_cse=False), init, firsts)[0]
 
     @property
     def _blocks(self) -> int:
@@ -93,26 +109,9 @@ class Table(eqx.Module):
     def _size(self) -> int:
         return math.ceil(self.length / self._blocks)
 
-    def collect(self, fn: Callable[[Block], Float[Array, "b k"]], width: int) -> Float[Array, "n k"]:
-        """``fn`` for every row on this device."""
-        empty = jnp.zeros((self.length, width))
-        return self._fold_here(
-            lambda out, block: lax.dynamic_update_slice_in_dim(out, fn(block), block.start, 0), empty
-        )
-
-    def _fold_here(self, step: Callable[[Any, Block], Any], init: PyTree) -> PyTree:
-        arrays = (self.rows, self.weights, self.counts, self.cluster, self.cells)
-        blocks, size = self._blocks, self._size
-        if blocks == 1 and not self.layout.tuned:
-            return step(init, self._block(arrays, jnp.ones(size), 0))
-
-        def body(carry: PyTree, first: Array) -> tuple[PyTree, None]:
-            start = jnp.minimum(first, self.length - size)  # the last block overlaps, so nothing is padded
-            sliced = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, size), arrays)
-            return step(carry, self._block(sliced, 1.0 * (start + jnp.arange(size) >= first), start)), None
-
-        # Reverse mode then recomputes each block instead of keeping something for every row.
-        return lax.scan(jax.checkpoint(body, prevent_cse=False), init, size * jnp.arange(0, blocks, self.stride))[0]
+    @property
+    def _loops(self) -> bool:
+        return self._blocks > 1 or self.layout.tuned
 
     def shape_of(self, fn: Callable[[Block], PyTree]) -> PyTree:
         """What ``fn`` returns for a block of one row, as shapes."""
@@ -166,7 +165,7 @@ class Table(eqx.Module):
 
         sizes = tuple(jnp.zeros(slots) for slots in table.slots)
         init = (jnp.zeros(4), sizes, row if self.numeric else None, row if masked else None)
-        *here, donor = table._fold_here(step, init)
+        *here, donor = table.fold(step, init)
         (total, nobs, bad_weights, bad_codes), sizes, sums = self.layout.sum(here)
         donor = self.layout.any_of(donor, here[0][1] > 0)
         centre = jax.tree.map(lambda s: s / total, sums)

@@ -178,7 +178,7 @@ def _distance(name: str, value: Any) -> float:
     return float(value)
 
 
-def _covariance(sample: Sample, partialled: Regression, sd: Array, rays: Rays, slopes: Array, means: Array) -> Array:
+def _covariance(sample: Sample, partialled: Regression, sd: Array, rays: Rays, slopes: Array, means: list) -> Array:
     """The covariance of all the conditions, partialling included."""
     terms = rays.terms(slopes, means)
     with_design = sample.mean(

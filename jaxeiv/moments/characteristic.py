@@ -79,13 +79,8 @@ class Rays:
 
     def _waves(self, row: Float[Array, "p+1"], slopes: Float[Array, "p"]) -> Waves:
         """exp(i s′row) at every point, as the product of a wave along the line and one along an axis."""
-        along = cos_sin(lax.stop_gradient(self.nodes * (row @ jnp.append(slopes, -1.0))))
-        across = cos_sin(lax.stop_gradient(self.shift * row[: self._axes, None]))
-        near = [jnp.concatenate([wave[:2], sign * wave[:2]]) for wave, sign in zip(along, (1, -1), strict=True)]
-        both = across[0] * near[0] - across[1] * near[1], across[1] * near[0] + across[0] * near[1]
-        parts = zip((jnp.ones(1), jnp.zeros(1)), across, along, both, strict=True)
-        cosine, sine = (jnp.concatenate([wave.ravel() for wave in part]) for part in parts)
-        return known_cos_sin(self._points(slopes) @ row, cosine, sine)
+        angles = self.nodes * (row @ jnp.append(slopes, -1.0)), self.shift * row[: self._axes]
+        return known_cos_sin(self._points(slopes) @ row, *_combined(*lax.stop_gradient(angles)))
 
     def products(self, row: Float[Array, "p+1"], slopes: Float[Array, "p"]) -> list[Outer]:
         """The two parts of exp(i s′row) at each point, times 1, the columns and their pairwise products."""
@@ -144,3 +139,14 @@ class Rays:
         moved = jnp.einsum("sa,skm->kasm", 1j * self._points(slopes), moments)
         moved += jnp.einsum("aml,skl->kasm", lowered, moments[..., : self.p + 2])
         return jax.vmap(jax.vmap(jax.linearize(self._conditions, lax.complex(*means))[1]))(moved)
+
+
+@jax.jit
+def _combined(on_line: Float[Array, "v"], on_axes: Float[Array, "axes"]) -> Waves:
+    """The waves at `Rays`' points, from the angles along the line and along each axis."""
+    along, across = cos_sin(on_line), cos_sin(on_axes[:, None])
+    near = [jnp.concatenate([wave[:2], sign * wave[:2]]) for wave, sign in zip(along, (1, -1), strict=True)]
+    both = across[0] * near[0] - across[1] * near[1], across[1] * near[0] + across[0] * near[1]
+    parts = zip((jnp.ones(1), jnp.zeros(1)), across, along, both, strict=True)
+    cosine, sine = (jnp.concatenate([wave.ravel() for wave in part]) for part in parts)
+    return cosine, sine

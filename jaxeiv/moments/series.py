@@ -30,6 +30,7 @@ def positions(exponents: Int[np.ndarray, "... d"], order: int) -> Int[np.ndarray
     return sorter[np.searchsorted(keys, np.where(inside, exponents @ digits, 0), sorter=sorter)]
 
 
+@partial(jax.jit, static_argnums=1)
 def monomials(values: Float[Array, "d"], order: int) -> Float[Array, "m"]:
     """One row's monomials, in the order of `multi_indices`."""
     exponents = np.array(multi_indices(len(values), order))

@@ -3,6 +3,7 @@
 They come after differentiation, so they also reach the reverse passes, and users' moments and estimators.
 """
 
+import warnings
 from collections.abc import Callable
 
 import equinox as eqx
@@ -26,7 +27,11 @@ def tuned(fn: Callable[[PyTree], PyTree], arrays: PyTree, traced: bool) -> PyTre
     """
     closed, result = jax.make_jaxpr(fn, return_shape=True)(arrays)
     plain = live(closed.jaxpr)
-    fast = plain if plain.effects else merge_passes(plain)  # effects, such as a debug print, must keep their order
+    try:
+        fast = plain if plain.effects else merge_passes(plain)  # effects, such as a debug print, keep their order
+    except Exception as error:  # a user's function may hold any operation at all
+        warnings.warn(f"this fit could not be tuned for a CPU, and will be slower: {error!r}", RuntimeWarning, 2)
+        fast = plain
 
     # A fit of its own stays in the cache, and ends when it has converged. Several devices may share a batch instead.
     one_by_one = traced and jax.device_count() == 1 and not plain.effects

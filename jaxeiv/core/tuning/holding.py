@@ -23,7 +23,7 @@ _STORING = 3  # what it costs to write a number and read it again, in operations
 _barrier = jax.jit(lax.optimization_barrier)
 
 
-def _held(value: Array) -> Array:
+def _held(value: Array) -> Any:
     """The CPU compiler drops a bare barrier before it fuses, but not a call that it may not inline."""
     return set_xla_metadata(_barrier(value), inlineable="false")
 

@@ -152,7 +152,7 @@ class RowsLast:
         array, axes = self._stored(eqn.invars[0], value), eqn.params["axes"]
         factors = self._factored(array)
         if factors and all(axis in factor.labels for axis in axes for factor in factors):
-            return product(*factors, tuple(axis for axis in array.labels if axis not in axes), self._rows)
+            return product(factors[0], factors[1], tuple(axis for axis in array.labels if axis not in axes), self._rows)
         return summed(array, axes) if value.dtype == float else None
 
     def _dot(self, eqn: JaxprEqn, left: Array, right: Array) -> Array | None:

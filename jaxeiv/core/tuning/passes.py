@@ -47,7 +47,7 @@ def _has_pass(jaxpr: Any) -> bool:
 
 def _block_rows(eqn: JaxprEqn) -> int:
     """The rows to a block if this is a sum over blocks or a derivative of one, and otherwise 0."""
-    found = eqn.primitive.name == "scan" and re.search(SUM_SCOPE + r"(\d+)", str(eqn.source_info.name_stack))
+    found = eqn.primitive.name == "scan" and re.search(SUM_SCOPE + r"(\d+)\)*$", str(eqn.source_info.name_stack))
     return int(found[1]) if found else 0
 
 
