@@ -8,6 +8,7 @@ import argparse
 import json
 import re
 import sys
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -75,10 +76,7 @@ def _program(estimator):
     return _PROGRAMS[id(estimator)]
 
 
-@jax.jit
-@jax.vmap
-def _intervals(params, bse, df):
-    return eiv.Estimate(params, bse, None, df, *[None] * 10).conf_int()
+_intervals = jax.jit(eiv.Estimate.conf_int)
 
 
 def run_batch(cell, seed, batch):
@@ -91,7 +89,7 @@ def run_batch(cell, seed, batch):
         return np.column_stack(jax.tree.leaves(tree))
 
     def covers(bse, df):
-        low, high = np.moveaxis(np.asarray(_intervals(flat(fits.params), flat(bse), df)), -1, 0)
+        low, high = np.moveaxis(np.asarray(_intervals(replace(fits, bse=bse, df=df))), -1, 0)
         return (low <= truth) & (truth <= high)  # false for the NaN of a failed fit
 
     return {

@@ -25,6 +25,7 @@ def hardware():
     import psutil
     import scipy.linalg  # noqa: F401  It brings a BLAS of its own.
     from threadpoolctl import threadpool_info
+    from timing.clock import gram_matrix
 
     cpuinfo = Path("/proc/cpuinfo")
     lines = cpuinfo.read_text().splitlines() if cpuinfo.exists() else []
@@ -38,6 +39,7 @@ def hardware():
         "load": psutil.getloadavg()[0],
         "device": jax.devices()[0].device_kind,
         "blas": [{key: pool.get(key) for key in ("internal_api", "architecture", "num_threads")} for pool in blas],
+        "gram_seconds": {columns: gram_matrix(columns) for columns in (12, 29)},
         "xla_flags": os.environ.get("XLA_FLAGS", ""),
         "versions": {"python": platform.python_version()} | {name: installed.get(name) for name in PACKAGES},
     }

@@ -60,6 +60,15 @@ def plain_pass(arrays):
     return min(timed(call, seconds=0.2)[1].run for call in calls)
 
 
+def gram_matrix(columns, rows=10**6, block=8000):
+    """Seconds for the cross products of some columns, which every estimator needs: by blocks in JAX, and in NumPy."""
+    values = np.random.default_rng(0).normal(size=(rows // block, columns, block))
+    by_blocks = jax.jit(lambda a: jax.lax.scan(lambda total, b: (total + b @ b.T, None), np.zeros((columns,) * 2), a))
+    on_device, whole = jax.device_put(values), np.hstack(values)
+    calls = {"jax": lambda: by_blocks(on_device), "numpy": lambda: whole @ whole.T}
+    return {name: round(timed(call, seconds=0.5)[1].run, 4) for name, call in calls.items()}
+
+
 def checked(estimate):
     """The flat parameters and standard errors of an `Estimate` that must have succeeded."""
     if not np.all(estimate.ok):

@@ -40,9 +40,9 @@ def main(name, n):
     for start in range(0, n, size):
         arrays = jax.block_until_ready(_fill(arrays, start, size))
     before, start = _peak_bytes(), time.perf_counter()
-    program = jax.jit(lambda arrays: eiv.estimate(getattr(eiv, name)(), **arrays)).lower(arrays).compile()
+    estimate = eiv.estimate(getattr(eiv, name)(), **arrays)  # it returns once the program is compiled and started
     compiled = time.perf_counter()
-    params, bse = checked(program(arrays))
+    params, bse = checked(estimate)
     timing = {"run": time.perf_counter() - compiled, "compile": compiled - start}
     if not abs(params[0] - 1) < 5 * bse[0]:
         raise RuntimeError(f"{name} found a slope of {params[0]} ({bse[0]}), and the truth is 1")

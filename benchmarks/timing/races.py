@@ -53,7 +53,7 @@ def lewbel(scale):
         Race(f"Lewbel() without diagnostics, {len(data['y']):,} rows", lambda: lean(arrays), arrays, jax.device_get),
     ]
     rivals = [
-        ("linearmodels", peers.linearmodels_lewbel([data]), 20),
+        ("linearmodels", peers.linearmodels_lewbel([data]), 30),
         ("pyfixest", peers.pyfixest_lewbel(data), 30),
         ("NumPy", partial(baselines.lewbel, **data), 1.5),
     ]

@@ -17,7 +17,7 @@ def as_parameters(init: PyTree) -> PyTree:
     """Starting values with every leaf an array of floats, so that new values compile nothing."""
     params = jax.tree.map(lambda leaf: as_array("init", leaf).astype(float), init)
     if not sum(leaf.size for leaf in jax.tree.leaves(params)):
-        raise InputError("init holds no parameters")
+        raise InputError("init holds no parameters; give a starting value for each, such as {'a': 1.0, 'b': 0.5}")
     return params
 
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
@@ -104,10 +105,12 @@ class Estimate(eqx.Module):
         """How many bootstrap draws failed."""
         return jnp.int32(0) if self.draws is None else jnp.isnan(self.draws[..., 0]).sum(-1)
 
-    def conf_int(self, alpha: float = 0.05) -> Float[Array, "k 2"]:
+    def conf_int(self, alpha: float = 0.05) -> Float[Array, "... k 2"]:
         """Intervals for the flattened parameters: percentiles after a bootstrap, else t intervals on ``df``."""
         if isinstance(alpha, int | float) and not 0 < alpha < 1:
             raise InputError(f"alpha must lie between 0 and 1, such as 0.05 for 95% intervals, not {alpha}")
+        if jnp.ndim(self.df) > 1:  # a batch from vmap
+            return jax.vmap(lambda one: one.conf_int(alpha))(self)
         if self.draws is not None:
             return jnp.nanquantile(self.draws, jnp.array([alpha / 2, 1 - alpha / 2]), axis=0).T
         centre = ravel_pytree(self.params)[0]

@@ -12,87 +12,67 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 
 class Failure(IntEnum):
-    """The causes of failure. A message may show the two numbers of `Status.detail` as ``{0}`` and ``{1}``."""
+    """The causes of failure, numbered from 0. Add new ones last, so that no code changes its meaning.
+
+    A message may show the two numbers of `Status.detail` as ``{0}`` and ``{1}``.
+    """
 
     message: str
 
-    def __new__(cls, code: int, message: str) -> "Failure":
-        member = int.__new__(cls, code)
-        member._value_, member.message = code, message
+    def __new__(cls, message: str) -> "Failure":
+        member = int.__new__(cls, len(cls.__members__))
+        member._value_, member.message = len(cls.__members__), message
         return member
 
-    NONE = 0, "ok"
-    NOT_FINITE_DATA = 1, "the data hold NaN or infinity; drop those rows or give them count 0"
-    BAD_WEIGHTS = 2, "weights and counts must be finite and not negative, and {0:.0f} rows break that"
-    BAD_CLUSTERS = 3, "cluster codes must be integers from 0 to n - 1, and {0:.0f} rows break that"
-    TOO_FEW_ROWS = 4, "too few rows: {0:g} for {1:.0f} parameters"
-    ONE_CLUSTER = 5, "clustered standard errors need at least two clusters"
-    COLLINEAR = 6, "the controls or instruments are collinear: column {0:.0f} (from 0) is constant or repeats others"
-    NO_VARIATION = 7, "column {0:.0f} (from 0) of x is constant, or collinear with the other regressors"
-    NOT_IDENTIFIED = 8, "the moments do not identify the parameters: their Jacobian is singular"
-    TOO_FEW_CLUSTERS = (
-        9,
-        "{0:.0f} clusters are too few to weight {1:.0f} moments; use fewer moments or a one-step method",
-    )
-    NOT_FINITE_START = 10, "the moments are not finite at the starting values; choose another start"
-    NOT_CONVERGED = 11, "the solver did not converge in {0:.0f} steps; try other starting values or more steps"
-    WEIGHTS_NOT_CONVERGED = 12, "the iterated weights did not settle in {0:.0f} rounds; use fewer moments"
-    NOT_FINITE_RESULT = 13, "the estimate or its covariance is not finite"
+    NONE = "ok"
+    NOT_FINITE_DATA = "the data hold NaN or infinity; drop those rows or give them count 0"
+    BAD_WEIGHTS = "weights and counts must be finite and not negative, and {0:.0f} rows break that"
+    BAD_CLUSTERS = "cluster codes must be integers from 0 to n - 1, and {0:.0f} rows break that"
+    TOO_FEW_ROWS = "too few rows: {0:g} for {1:.0f} parameters"
+    ONE_CLUSTER = "clustered standard errors need at least two clusters"
+    COLLINEAR = "the controls or instruments are collinear: column {0:.0f} (from 0) is constant or repeats others"
+    NO_VARIATION = "column {0:.0f} (from 0) of x is constant, or collinear with the other regressors"
+    NOT_IDENTIFIED = "the moments do not identify the parameters: their Jacobian is singular"
+    TOO_FEW_CLUSTERS = "{0:.0f} clusters are too few to weight {1:.0f} moments; use fewer moments or a one-step method"
+    NOT_FINITE_START = "the moments are not finite at the starting values; choose another start"
+    NOT_CONVERGED = "the solver did not converge in {0:.0f} steps; try other starting values or more steps"
+    WEIGHTS_NOT_CONVERGED = "the iterated weights did not settle in {0:.0f} rounds; use fewer moments"
+    NOT_FINITE_RESULT = "the estimate or its covariance is not finite"
     RELIABILITY_TOO_LOW = (
-        14,
-        ("the reliability of column {0:.0f} (from 0) of x is too low for these data: it must exceed {1:.4g}"),
+        "the reliability of column {0:.0f} (from 0) of x is too low for these data: it must exceed {1:.4g}"
     )
     ERROR_TOO_LARGE = (
-        15,
-        (
-            "the error covariance is too large for these data, most of all for column {0:.0f} (from 0) of x: "
-            "it must be below {1:.4g} times the one given"
-        ),
+        "the error covariance is too large for these data, most of all for column {0:.0f} (from 0) of x: it must be "
+        "below {1:.4g} times the one given"
     )
     INSTRUMENT_IS_REGRESSOR = (
-        16,
-        (
-            "the instruments reproduce a mismeasured regressor exactly, which would give least squares; "
-            "a regressor is its own instrument, or a driver is a dummy that singles out one row"
-        ),
+        "the instruments reproduce a mismeasured regressor exactly, which would give least squares; a regressor is its "
+        "own instrument, or a driver is a dummy that singles out one row"
     )
-    BOOTSTRAP_FAILED = 17, "{0:.0f} of {1:.0f} bootstrap draws failed"
-    NO_ROOT = 18, "the system has no real root on the chosen branch"
-    BAD_OPTION = 19, "an option of the estimator is outside its range"
-    TOO_FEW_ROWS_TO_WEIGHT = 30, "{0:g} rows are too few to weight {1:.0f} moments; use fewer moments"
-    COUNTS_IN_SERIES = 31, "HAC needs one row for each period, so every count must be 0 or 1"
-    USELESS_INSTRUMENTS = (
-        32,
-        "too few instruments remain once those that repeat the controls or each other are set aside",
-    )
+    BOOTSTRAP_FAILED = "{0:.0f} of {1:.0f} bootstrap draws failed"
+    NO_ROOT = "the system has no real root on the chosen branch"
+    BAD_OPTION = "an option of the estimator is outside its range"
+    TOO_FEW_ROWS_TO_WEIGHT = "{0:g} rows are too few to weight {1:.0f} moments; use fewer moments"
+    COUNTS_IN_SERIES = "HAC needs one row for each period, so every count must be 0 or 1"
+    USELESS_INSTRUMENTS = "too few instruments remain once those that repeat the controls or each other are set aside"
     REPLICATE_TOO_COARSE = (
-        50,
-        "each replicate must take at least {0:.0f} distinct values and not repeat another; lower the degree",
+        "each replicate must take at least {0:.0f} distinct values and not repeat another; lower the degree"
     )
-    REPLICATE_IS_COPY = 51, "column {0:.0f} (from 0) of x is its own replicate; give a second, separate measurement"
+    REPLICATE_IS_COPY = "column {0:.0f} (from 0) of x is its own replicate; give a second, separate measurement"
     INSTRUMENTS_TOO_COARSE = (
-        52,
-        (
-            "the fitted regressors must take at least {0:.0f} distinct values, and their powers must not repeat the "
-            "controls; lower the degree, or add instruments"
-        ),
+        "the fitted regressors must take at least {0:.0f} distinct values, and their powers must not repeat the "
+        "controls; lower the degree, or add instruments"
     )
-    DRIVERS_COLLINEAR = 53, "driver {0:.0f} (from 0) is constant or repeats others; leave it out"
+    DRIVERS_COLLINEAR = "driver {0:.0f} (from 0) is constant or repeats others; leave it out"
     COMPLEX_SLOPES = (
-        54,
-        (
-            "no real slopes satisfy the moments: the errors' variances may not move with the drivers in two different "
-            "ways, or their covariance may move too; try other drivers"
-        ),
+        "no real slopes satisfy the moments: the errors' variances may not move with the drivers in two different ways,"
+        " or their covariance may move too; try other drivers"
     )
     CURVE_NOT_FINITE = (
-        60,
-        (
-            "g or its derivative is not finite at the starting values. It must be so for every x, beyond the data too: "
-            "choose another start, or take the logarithm of a regressor that must be positive"
-        ),
+        "g or its derivative is not finite at the starting values. It must be so for every x, beyond the data too: "
+        "choose another start, or take the logarithm of a regressor that must be positive"
     )
-    CURVE_ALIVE = 61, "the curve does not die out within the data, which WangHsiao needs; use Sieve"
+    CURVE_ALIVE = "the curve does not die out within the data, which WangHsiao needs; use Sieve"
 
 
 class Status(eqx.Module):

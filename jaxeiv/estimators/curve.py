@@ -13,9 +13,10 @@ from jax.core import Tracer
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
-from jaxeiv.core.checks import as_array
+from jaxeiv.core.checks import require_search_options
 from jaxeiv.core.errors import InputError
 from jaxeiv.core.estimator import Estimator, Names, Row
+from jaxeiv.core.pytrees import as_parameters, leaf_labels
 from jaxeiv.core.regression import Regression, regress
 from jaxeiv.core.result import Concern, Test
 from jaxeiv.core.sample import Sample
@@ -31,16 +32,11 @@ _WEAK = (
 )
 
 
-def _as_floats(init: PyTree) -> PyTree:
-    """Arrays, so that other starting values compile nothing."""
-    return jax.tree.map(lambda leaf: as_array("init", leaf).astype(float), init)
-
-
 class CurveEstimator(Estimator):
     """An estimator of the parameters of ``g``, a JAX function of one row's true regressors."""
 
     g: Callable[..., Any] = eqx.field(static=True)
-    init: PyTree = eqx.field(converter=_as_floats)
+    init: PyTree = eqx.field(converter=as_parameters)
     optimizer: optax.GradientTransformation | None = eqx.field(static=True, default=None, kw_only=True)
 
     needs: ClassVar[tuple[str, ...]] = ("instruments",)
@@ -49,13 +45,9 @@ class CurveEstimator(Estimator):
     def __check_init__(self) -> None:
         if not callable(self.g):
             raise InputError(f"g must be a function such as lambda x, params: params['a'] * x, not {self.g!r}")
-        leaves = jax.tree.leaves(self.init)
-        if not sum(leaf.size for leaf in leaves):
-            raise InputError("init must hold a starting value for each parameter, such as {'a': 1.0, 'b': 0.5}")
-        if not all(np.isfinite(leaf).all() for leaf in leaves if not isinstance(leaf, Tracer)):
+        if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(self.init) if not isinstance(leaf, Tracer)):
             raise InputError("the starting values in init must be finite")
-        if self.optimizer is not None and not isinstance(self.optimizer, optax.GradientTransformation):
-            raise InputError(f"optimizer must be an optax optimizer such as optax.lbfgs(), not {self.optimizer!r}")
+        require_search_options(self.optimizer)
 
     def check(self, widths: dict[str, int], intercept: bool) -> None:
         p, m = widths["x"], widths["instruments"]
@@ -66,18 +58,10 @@ class CurveEstimator(Estimator):
         self._curve(p, widths["controls"])
 
     def labels(self, names: Names) -> list[str]:
-        return self._labels()
+        return leaf_labels(self.init)
 
     def predict(self, params: PyTree, x: Float[Array, "p"], controls: Float[Array, "k"], intercept: bool) -> Array:
         return self._curve(len(x), len(controls))(x, params, controls)
-
-    def _labels(self) -> list[str]:
-        labels = []
-        for path, leaf in jax.tree.leaves_with_path(self.init):
-            name = jax.tree_util.keystr(path, simple=True, separator=".")
-            name = f"params[{name}]" if name[:1].isdigit() else name or "params"
-            labels += [name + (str(list(index)) if index else "") for index in np.ndindex(leaf.shape)]
-        return labels
 
     def _tether(self, sample: Sample, first: "FirstStage", pull: Array) -> Callable[[PyTree], Array]:
         """Conditions that hold a fit to ``init``. ``pull`` is 0 unless the fit is hopeless and will be warned of.

@@ -18,6 +18,7 @@ from jaxeiv.core.diagnostics import distance_test
 from jaxeiv.core.estimator import Row, Solution
 from jaxeiv.core.gmm import Optimum, Problem, enough_rows, minimise
 from jaxeiv.core.linalg import cholesky, inverse
+from jaxeiv.core.pytrees import leaf_labels
 from jaxeiv.core.regression import Regression
 from jaxeiv.core.result import Concern, Test
 from jaxeiv.core.sample import Sample
@@ -178,7 +179,8 @@ class Sieve(CurveEstimator):
         # The weight is that of homoskedastic outcomes. An efficient one leans on the few events in the tails of a
         # binary outcome, and makes the curve too steep. The pull on the law, which fades as 1/n, lets the solver
         # finish when a curve says nothing about some part of it, as a straight line does about its skewness.
-        covariance = block_diag(jnp.kron(noise, outcomes.gram) / first.size, np.eye(len(self._labels()) + len(start)))
+        pulls = len(leaf_labels(self.init)) + len(start)
+        covariance = block_diag(jnp.kron(noise, outcomes.gram) / first.size, np.eye(pulls))
         problem = Problem(sample, None if tabulated else moments, conditions, self.optimizer)
         optimum = minimise(problem, (self.init, start), Weight.from_covariance(sample, covariance))
         theta, law = optimum.params
@@ -205,7 +207,7 @@ class Sieve(CurveEstimator):
 
     def _findings(self, optimum: Optimum, first: FirstStage, overid: Test) -> dict[str, Test | Concern]:
         """Which parameters only the pull on the law holds in place, and whether the fit is impossible or very poor."""
-        labels, law, p = self._labels(), optimum.params[1], len(first.scale)
+        labels, law, p = leaf_labels(self.init), optimum.params[1], len(first.scale)
         whitened, pulls = optimum.root @ optimum.jacobian, len(law)
         whitened = whitened.at[-pulls:].multiply(1e-4)
         loose = jnp.diag(inverse(whitened.T @ whitened)[0]) > 25 * jnp.diag(optimum.bread)

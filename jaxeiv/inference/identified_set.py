@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
-from scipy import special
 
 from jaxeiv.core.arrays import prepare
 from jaxeiv.core.covariance import Robust, Textbook
@@ -20,7 +19,7 @@ from jaxeiv.core.result import Estimate
 from jaxeiv.core.sample import Sample
 from jaxeiv.estimators.lewbel import Lewbel
 from jaxeiv.estimators.linear import all_coefficients, error_mix, partial_out
-from jaxeiv.inference.common import require_alpha, require_ok
+from jaxeiv.inference.common import interval_limits, require_alpha, require_ok
 
 
 class Bounds(NamedTuple):
@@ -67,16 +66,9 @@ def bounds_of(
         require_ok(end)
         end = end if restore is None else restore(end)
         values.append(end.params)
-        limits += _limits(end, alpha)
+        limits.extend(interval_limits(end, alpha))
     # A coefficient is linear in the slope. Each side of its set is missed with probability alpha / 2 at most.
     return Bounds(np.min(values, 0), np.max(values, 0), np.min(limits, 0), np.max(limits, 0))
-
-
-def _limits(end: Estimate, alpha: float) -> list[np.ndarray]:
-    if end.draws is not None:
-        return list(np.nanquantile(end.draws, [alpha / 2, 1 - alpha / 2], axis=0))
-    reach = special.stdtrit(end.df, 1 - alpha / 2) * end.bse
-    return [end.params - reach, end.params + reach]
 
 
 class _End(Estimator):

@@ -10,13 +10,13 @@ import pandas as pd
 from scipy import special
 
 from jaxeiv.core.driver import run
-from jaxeiv.core.errors import InputError
 from jaxeiv.core.estimator import Estimator
 from jaxeiv.core.result import Estimate
+from jaxeiv.inference.common import flat, interval_limits, require_alpha
 from jaxeiv.tables import prediction, summary
 from jaxeiv.tables.design import Design
 from jaxeiv.tables.fit_inference import Inference
-from jaxeiv.tables.packing import Recoding, flatten
+from jaxeiv.tables.packing import Recoding
 
 
 class Fit(Inference):
@@ -52,8 +52,8 @@ class Fit(Inference):
         self.estimator, self.estimate = estimator, recoding.restore(estimate)
         self.name, self.formula, self.outcome = str(estimator), design.model.formula, design.names.y
         terms = pd.Index(estimator.labels(design.names))
-        self.params = pd.Series(flatten(self.estimate.params), terms, name="estimate")
-        self.bse = pd.Series(flatten(self.estimate.bse), terms, name="std_error")
+        self.params = pd.Series(flat(self.estimate.params), terms, name="estimate")
+        self.bse = pd.Series(flat(self.estimate.bse), terms, name="std_error")
         nobs = float(estimate.nobs)
         self.nobs = int(nobs) if nobs.is_integer() else nobs
         self.cov_note: str = cov.describe(estimate)
@@ -94,13 +94,8 @@ class Fit(Inference):
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Intervals of level ``1 - alpha`` in columns 0 and 1: percentiles after a bootstrap, else t or normal."""
-        _check_alpha(alpha)
-        if self.estimate.draws is not None:
-            limits = np.nanquantile(self.estimate.draws, [alpha / 2, 1 - alpha / 2], axis=0)
-        else:
-            reach = special.stdtrit(self.estimate.df, 1 - alpha / 2) * self.bse
-            limits = np.array([self.params - reach, self.params + reach])
-        return pd.DataFrame(limits.T, self.params.index)
+        require_alpha(alpha)
+        return pd.DataFrame(interval_limits(self.estimate, alpha).T, self.params.index)
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """A row for each term: ``term, estimate, std_error, statistic, pvalue, conf_low, conf_high``."""
@@ -128,7 +123,7 @@ class Fit(Inference):
         Returns:
             A Series, or with ``se`` a frame of ``estimate``, ``std_error``, ``conf_low`` and ``conf_high``.
         """
-        _check_alpha(alpha)
+        require_alpha(alpha)
         table = prediction.predict(self, data, alpha if se else None)
         return table if se else table["estimate"].rename(self.outcome)
 
@@ -151,8 +146,3 @@ class Fit(Inference):
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(self.summary())}</pre>"
-
-
-def _check_alpha(alpha: float) -> None:
-    if not 0 < alpha < 1:
-        raise InputError(f"alpha must lie between 0 and 1, such as 0.05 for 95% intervals, not {alpha}")

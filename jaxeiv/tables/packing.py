@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxeiv.core.arrays import prepare
@@ -81,11 +80,6 @@ class Recoding:
             bse=np.sqrt(np.maximum(np.diag(cov), 0.0)),
             df=np.where(matrix != 0, estimate.df, np.inf).min(axis=1),
         )
-
-
-def flatten(tree: Any) -> np.ndarray:
-    """What ``ravel_pytree`` gives, with nothing to compile."""
-    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
 
 
 def pack(

@@ -12,9 +12,10 @@ from jaxtyping import Array, PyTree
 from scipy import special
 
 from jaxeiv.core.estimator import Estimator
+from jaxeiv.inference.common import flat
 from jaxeiv.tables.files import as_frame, column_names
 from jaxeiv.tables.names import named_columns
-from jaxeiv.tables.packing import bucket, flatten, stacked
+from jaxeiv.tables.packing import bucket, stacked
 from jaxeiv.tables.rows import is_missing
 from jaxeiv.tables.terms import Columns
 
@@ -46,7 +47,7 @@ def curve(fit: "Fit", columns: Columns, alpha: float | None, params: np.ndarray 
         level = np.average(design.raw.y[fit.outcome], weights=design.mass)
         known = design.raw.x | design.raw.controls
         columns = {name: columns[name] - np.average(known[name], weights=design.mass) for name in known}
-    value, slopes = fitted(fit, columns, flatten(inner.params) if params is None else params)
+    value, slopes = fitted(fit, columns, flat(inner.params) if params is None else params)
     table = pd.DataFrame({"estimate": value + level})
     if alpha is not None:
         table["std_error"] = np.sqrt(np.maximum(np.sum(slopes @ inner.cov * slopes, axis=1), 0.0))
@@ -67,10 +68,10 @@ def fitted(fit: "Fit", columns: Columns, params: np.ndarray) -> tuple[np.ndarray
 
 
 @eqx.filter_jit
-def _evaluate(estimator: Estimator, like: PyTree, flat: Any, x: Any, controls: Any, intercept: bool) -> Any:
+def _evaluate(estimator: Estimator, like: PyTree, theta: Any, x: Any, controls: Any, intercept: bool) -> Any:
     unravel = ravel_pytree(like)[1]
 
-    def one(flat: Array, x: Array, controls: Array) -> Array:
-        return jnp.reshape(estimator.predict(unravel(flat), x, controls, intercept), ())
+    def one(theta: Array, x: Array, controls: Array) -> Array:
+        return jnp.reshape(estimator.predict(unravel(theta), x, controls, intercept), ())
 
-    return jax.vmap(jax.value_and_grad(one), (None, 0, 0))(flat, x, controls)
+    return jax.vmap(jax.value_and_grad(one), (None, 0, 0))(theta, x, controls)

@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from jaxeiv.inference.common import flat
 from jaxeiv.report.plots._common import GREY, Fits, axes, binned, chosen, colours, labelled, legend, plain, shares
 from jaxeiv.tables import prediction
 from jaxeiv.tables.design import Design
 from jaxeiv.tables.fit_result import Fit
 from jaxeiv.tables.formula import is_marked
-from jaxeiv.tables.packing import flatten
 from jaxeiv.tables.terms import Columns, is_numeric
 
 _POINTS = 101
@@ -85,7 +85,7 @@ def _path(design: Design, along: str, values: np.ndarray) -> Columns:
 
 def _naive(fit: Fit) -> np.ndarray:
     """The parameters of the same model by least squares on the measured regressors, in the estimator's basis."""
-    design, params = fit._design, flatten(fit._inner.params)
+    design, params = fit._design, flat(fit._inner.params)
     y, root = design.within.y[fit.outcome], np.sqrt(shares(design))
 
     def residuals(params: np.ndarray) -> np.ndarray:
