@@ -1,6 +1,5 @@
 """How a call is timed, and the form of a result."""
 
-import statistics
 import time
 from typing import NamedTuple
 
@@ -35,14 +34,23 @@ def _once(call):
     return value, time.perf_counter() - start
 
 
+def timed_in_turn(calls, compiles=True, seconds=1.5, least=2):
+    """Each call's value and `Timing`. They take turns, so that a machine whose speed drifts slows all of them alike.
+
+    A first call never counts. Rounds fill ``seconds``, from ``least`` to 25 of them.
+    """
+    firsts, rounds = [_once(call) for call in calls], []
+    while len(rounds) < least or (len(rounds) < 25 and np.sum(rounds) < seconds):
+        rounds.append([_once(call)[1] for call in calls])
+    return [
+        (value, Timing(run, max(first - run, 0.0) if compiles else 0.0, len(rounds)))
+        for (value, first), run in zip(firsts, np.median(rounds, axis=0).tolist(), strict=True)
+    ]
+
+
 def timed(call, compiles=True, seconds=1.5):
-    """The call's value and `Timing`. The first call never counts; repeats fill ``seconds``, from 2 to 25 of them."""
-    value, first = _once(call)
-    times = []
-    while len(times) < 2 or (len(times) < 25 and sum(times) < seconds):
-        times.append(_once(call)[1])
-    run = statistics.median(times)
-    return value, Timing(run, max(first - run, 0.0) if compiles else 0.0, len(times))
+    """The call's value and `Timing`."""
+    return timed_in_turn([call], compiles, seconds)[0]
 
 
 @jax.jit

@@ -15,17 +15,18 @@ import pandas as pd
 
 import jaxeiv as eiv
 from timing import designs
-from timing.clock import Result, checked, plain_pass, timed
+from timing.clock import Result, checked, plain_pass, timed_in_turn
 
 IMPORTS = "import jax, optax, equinox, pandas, formulaic"
 METHODS = ["ols", "iv --instruments second", "reliability:0.85", "lewbel", "cumulant", "igmm"]
 
 
-def _timed_fit(estimator, data):
-    arrays = jax.device_put(data)
-    estimate, timing = timed(lambda: eiv.estimate(estimator, **arrays), seconds=0.5)
-    checked(estimate)
-    return timing._asdict() | {"plain_pass": plain_pass(arrays)}
+def _timed_fits(estimator, data_sets):
+    on_device = jax.device_put(data_sets)
+    outcomes = timed_in_turn([partial(eiv.estimate, estimator, **arrays) for arrays in on_device], least=5)
+    for (estimate, timing), arrays in zip(outcomes, on_device, strict=True):
+        checked(estimate)
+        yield timing._asdict() | {"plain_pass": plain_pass(arrays)}
 
 
 def rows(scale):
@@ -47,10 +48,8 @@ def rows(scale):
     codes = {size: np.random.default_rng(0).permutation(size) // 100 for size in (n, 10 * n)}
     for estimator, design in cases:
         for clustered in (False, True):
-            small, large = (
-                _timed_fit(estimator, design(size) | {"cluster": cluster if clustered else None})
-                for size, cluster in codes.items()
-            )
+            data_sets = [design(size) | {"cluster": cluster if clustered else None} for size, cluster in codes.items()]
+            small, large = _timed_fits(estimator, data_sets)
             work = f"{estimator}{', clustered' * clustered}, {n:,} to {10 * n:,} rows"
             details = {"smaller": small, "jaxeiv": large}
             yield Result(work, "times as long", large["run"] / small["run"], 12, False, details)
@@ -60,7 +59,7 @@ def controls(scale):
     """Ten times the controls may cost a hundred times as much."""
     n = int(1e5 * scale)
     for estimator in (eiv.OLS(), eiv.Lewbel(), eiv.Cumulant(5), eiv.IGMM()):
-        narrow, wide = (_timed_fit(estimator, designs.heteroskedastic(n, k)) for k in (10, 100))
+        narrow, wide = _timed_fits(estimator, [designs.heteroskedastic(n, k) for k in (10, 100)])
         work, details = f"{estimator}, 10 to 100 controls, {n:,} rows", {"smaller": narrow, "jaxeiv": wide}
         yield Result(work, "times as long", wide["run"] / narrow["run"], 100, False, details)
 
