@@ -103,6 +103,21 @@ def test_a_callers_derivative_keeps_custom_rules_and_closed_over_values():
     assert_allclose(jax.vmap(total)(shifts), np.round(data.ravel() + shifts[:, None]) @ data.ravel())
 
 
+@pytest.mark.parametrize("one_by_one", [True, False])
+def test_a_derivative_of_a_batch_keeps_its_axes(one_by_one):
+    """One output is the same for the whole batch, and vmap puts the other's batch last. All axes have one length."""
+    data, scales = np.random.default_rng(0).normal(size=(2, 7, 3, 3)), np.arange(9.0).reshape(3, 3)
+
+    def program(scale):
+        return summed_over_blocks(jnp.cos, data), summed_over_blocks(lambda row: jnp.sin(row @ scale), data)
+
+    def slopes(fn):
+        return jax.jacrev(jax.vmap(jax.jit(fn)))(scales)
+
+    for found, expected in zip(slopes(lambda scale: tuned(program, scale, one_by_one)), slopes(program), strict=True):
+        assert_allclose(found, expected, atol=1e-12)
+
+
 def test_a_batch_of_tuned_fits_equals_plain_ones_with_their_diagnostics(monkeypatch):
     case = CASES["lewbel"]
     data_sets = [case.arrays(seed=seed) | {"cluster": np.arange(600) // 4} for seed in range(3)]

@@ -36,5 +36,6 @@ def tuned(fn: Callable[[PyTree], PyTree], arrays: PyTree, traced: bool) -> PyTre
     # A fit of its own stays in the cache, and ends when it has converged. Several devices may share a batch instead.
     one_by_one = traced and jax.device_count() == 1 and not plain.effects
     run = eqx.filter_custom_jvp(sequential_vmap(_function(fast)) if one_by_one else _function(fast))
-    run.def_jvp(lambda primals, tangents: eqx.filter_jvp(_function(plain), primals, tangents))
+    # The value comes from `run` in a derivative too, since JAX needs vmap to batch it alike in both.
+    run.def_jvp(lambda primals, tangents: (run(*primals), eqx.filter_jvp(_function(plain), primals, tangents)[1]))
     return jax.tree.unflatten(jax.tree.structure(result), run((list(closed.consts), jax.tree.leaves(arrays))))
