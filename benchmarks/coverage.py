@@ -63,7 +63,7 @@ def data_of(cell, seed, batch):
 
 
 def _program(estimator):
-    """Both fits of a batch of draws. In one program, XLA computes what they share once."""
+    """Both fits of a batch of draws, as one program."""
 
     def fit(draw):
         default, textbook = (
