@@ -10,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
+from statsmodels.regression.linear_model import OLS
 from statsmodels.sandbox.regression.gmm import GMM
 
 import jaxeiv as eiv
@@ -221,6 +222,19 @@ def test_the_solver_backs_off_from_nan_and_each_data_set_has_its_own_status():
     assert_allclose(np.asarray(ours.params)[ok], np.sqrt(1 - data[ok].mean(1) ** 2), rtol=1e-9)
     assert np.isnan(np.asarray(ours.params)[~ok]).all()
     assert ours.status.message[0] == "ok" and "not finite" in ours.status.message[120]
+
+
+def test_a_maximum_within_a_row_has_its_exact_slope():
+    """With a positive slope the largest offer is the same for all parameters, so the fit is a regression on it."""
+
+    def best_offer(params, row):
+        return (row["y"] - jnp.max(params[0] + params[1] * row["offers"])) * jnp.array([1, row["offers"].max()])
+
+    best = Z[:, 1:].max(1)
+    y = 0.5 + 2 * best + COMMON
+    ours = eiv.gmm(best_offer, np.array([0.7, 1.3]), {"y": y, "offers": Z[:, 1:]}, cov="textbook")
+    theirs = OLS(y, np.column_stack([ONES, best])).fit(cov_type="HC0")
+    assert_allclose([ours.params, ours.bse], [theirs.params, theirs.bse], rtol=1e-8)
 
 
 def standardised(params, value):

@@ -23,7 +23,6 @@ from jaxeiv.core.table import Table
 
 # On a CPU these halve the compile time, and keep sums over short axes away from kernels that are slow at them.
 _CPU_OPTIONS = (("xla_cpu_use_fusion_emitters", False), ("xla_cpu_experimental_ynn_fusion_type", ""))
-_UNOPTIMISED = (("xla_backend_optimization_level", 0), ("xla_cpu_parallel_codegen_split_count", os.cpu_count() or 1))
 
 
 @dataclass
@@ -49,6 +48,17 @@ def _is_tuned(table: Table, traced: bool) -> bool:
     """The rewrites know the operations of one release of JAX. With any other, programs run as they are traced."""
     worthwhile = table.length >= 500 if traced else table.length > _settings.quick_rows  # a caller's jit runs often
     return worthwhile and table.layout.platform == "cpu" and jax.__version__.startswith("0.10.")
+
+
+def _quick_options(estimator: object) -> tuple:
+    """Options for a short compile, with the least optimisation that is safe for the estimator's code.
+
+    At level 0, two copies of ``a + b * c`` can round differently. JAX differentiates a maximum by comparing such
+    copies, so that its slope is lost. The library's estimators have no such step, but a user's code may.
+    """
+    is_ours = type(estimator).__module__.startswith("jaxeiv.") and not any(map(callable, vars(estimator).values()))
+    level = 0 if is_ours else 1
+    return ("xla_backend_optimization_level", level), ("xla_cpu_parallel_codegen_split_count", os.cpu_count() or 1)
 
 
 def _table_in(args: tuple) -> Table:
@@ -91,7 +101,9 @@ def compiled(fn: Callable[..., Any], repeats: bool = False) -> Callable[..., Any
         static = structure, others, _is_tuned(table, traced), traced
         if table.layout.platform != "cpu" or traced:
             return jitted(())(static, arrays)
-        options = _CPU_OPTIONS + _UNOPTIMISED * (table.length <= _settings.quick_rows and not repeats)
+        options = _CPU_OPTIONS
+        if table.length <= _settings.quick_rows and not repeats:
+            options += _quick_options(getattr(args[0], "estimator", args[0]))
         try:
             if _settings.folder is None or any(map(callable, others)):
                 return jitted(options)(static, arrays)
