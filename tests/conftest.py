@@ -7,9 +7,6 @@ from hypothesis import settings
 
 import jaxeiv as eiv
 
-# Compiling takes most of the suite's time, and the samples are too small to repay optimised machine code.
-QUICK = ("backend_optimization_level=0", "cpu_use_fusion_emitters=false", "cpu_parallel_codegen_split_count=1")
-os.environ.setdefault("XLA_FLAGS", " ".join(f"--xla_{flag}" for flag in QUICK))
 os.environ.setdefault("MPLBACKEND", "Agg")
 gc.set_threshold(200_000)  # tracing makes so many objects that collecting them takes a quarter of its time
 

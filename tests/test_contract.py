@@ -14,7 +14,7 @@ from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 
 import jaxeiv as eiv
-from jaxeiv.core import compiling, devices
+from jaxeiv.core import devices
 
 WEIGHTS = np.random.default_rng(1).uniform(0.5, 1.5, N)
 CLUSTER = np.random.default_rng(2).integers(0, 150, N)
@@ -25,7 +25,7 @@ def flat(tree):
 
 
 class Subject:
-    """An estimator with weights and counts, on blocks small enough that the last one overlaps, tuned for a CPU."""
+    """An estimator with weights and counts, on blocks small enough that the last one overlaps."""
 
     def __init__(self, case):
         self.case = case
@@ -35,7 +35,6 @@ class Subject:
     def estimate(self, arrays, block=90):
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(devices, "block_rows", lambda *_: block)
-            patch.setattr(compiling, "_is_tuned", lambda *_: block < N)
             return eiv.estimate(self.case.estimator, **arrays, influence=True)
 
     def fit(self, **changes):

@@ -9,15 +9,18 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from jaxeiv import moments
-from jaxeiv.moments.smoothing import corners
+from jaxeiv.moments.smoothing import cell_shares, to_nodes
 
 convolution_condition = jax.jit(moments.convolution_condition)
 V = np.linspace(-16, 16, 257)
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def binned(point, size):
-    return tuple(map(jnp.stack, zip(*corners(point, size), strict=True)))
+@functools.partial(jax.jit, static_argnums=2)
+def binned(points, values, size):
+    """The sums of ``values`` at the nodes of the grid."""
+    cell, shares = cell_shares(points.T, size)
+    by_cell = jnp.zeros((size ** points.shape[1], len(shares), values.shape[1]))
+    return to_nodes(by_cell.at[cell].add(shares.T[..., None] * values[:, None]), size)
 
 
 def grid(*axes):
@@ -67,11 +70,11 @@ def test_deconvolution_recovers_a_skewed_law():
 @given(st.tuples(st.floats(-2, 9), st.floats(-2, 9)))
 def test_bins_keep_the_mass_and_mean_of_points_inside_and_drop_the_rest(point):
     point = np.round(point, 6)
-    index, shares = map(np.asarray, binned(point, 8))
+    shares = np.asarray(binned(point[None], np.ones((1, 1)), 8)).ravel()
     inside = ((point >= 0) & (point <= 7)).all()
-    assert (shares >= -1e-15).all() and index.min() >= 0 and index.max() < 64
+    assert (shares >= -1e-15).all()
     assert shares.sum() == pytest.approx(float(inside))
-    np.testing.assert_allclose(shares @ np.column_stack(np.unravel_index(index, (8, 8))), point * inside, atol=0.1)
+    np.testing.assert_allclose(shares @ np.indices((8, 8)).reshape(2, -1).T, point * inside, atol=0.1)
 
 
 @pytest.mark.parametrize(("p", "size"), [(1, 201), (2, 61)])
@@ -80,10 +83,7 @@ def test_binned_smoother_matches_least_squares_on_the_rows(p, size):
     v = rng.uniform(-3, 3, (2000, p))
     y = np.sin(v.sum(axis=1)) + 0.2 * rng.normal(size=2000)
     step, bandwidth = 6 / (size - 1), np.array([0.5, 0.7])[:p]
-    index, shares = map(np.asarray, jax.vmap(lambda point: binned(point, size))((v + 3) / step))
-    mass, sums = (
-        np.bincount(index.ravel(), (shares * a).ravel(), size**p).reshape((size,) * p) for a in (1, y[:, None])
-    )
+    mass, sums = jnp.unstack(binned((v + 3) / step, np.column_stack([np.ones(2000), y]), size), axis=-1)
     fitted, density = jax.jit(moments.local_linear)(mass / 2000, sums[..., None] / 2000, bandwidth / step, 1e-9)
     for node in [(0, 0), (7, 40), (30, 22)]:
         gap = v - (step * np.array(node[:p]) - 3)

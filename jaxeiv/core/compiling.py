@@ -8,7 +8,7 @@ import pickle
 import platform
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -17,17 +17,15 @@ import jax
 import jaxlib
 import numpy as np
 from jax.core import Tracer
+from jax.custom_batching import sequential_vmap
 from jax.experimental import serialize_executable
 
-from jaxeiv.core.table import Table
-
-# On a CPU these halve the compile time, and keep sums over short axes away from kernels that are slow at them.
-_CPU_OPTIONS = (("xla_cpu_use_fusion_emitters", False), ("xla_cpu_experimental_ynn_fusion_type", ""))
+_QUICK_OPTIONS = (("xla_cpu_use_fusion_emitters", False),)  # where XLA has it, compiling takes half as long
+_ONE_BY_ONE_ROWS = 500
 
 
 @dataclass
 class _Settings:
-    quick_rows: int = 8192  # up to here optimised machine code costs seconds to make, and saves milliseconds
     folder: Path | None = None
 
 
@@ -35,56 +33,62 @@ _settings = _Settings()
 
 
 def prepare_for_one_run(folder: Path | None) -> None:
-    """Suit a process that runs each program once: compile for a quick start, and keep the programs in ``folder``.
+    """Suit a process that runs each program once: keep the programs in ``folder``.
 
     JAX's own cache still needs the program traced and lowered, which takes longer than all the rest of a small fit.
     Stored programs are found by their arguments alone, so this is only for estimators that hold no Python function.
     """
-    _settings.quick_rows, _settings.folder = 100_000, folder
+    _settings.folder = folder
     gc.set_threshold(200_000)  # tracing makes so many objects that collecting them takes a quarter of its time
 
 
-def _is_tuned(table: Table, traced: bool) -> bool:
-    """The rewrites know the operations of one release of JAX. With any other, programs run as they are traced."""
-    worthwhile = table.length >= 500 if traced else table.length > _settings.quick_rows  # a caller's jit runs often
-    return worthwhile and table.layout.platform == "cpu" and jax.__version__.startswith("0.10.")
+@functools.cache
+def _cpu_options() -> tuple:
+    """The options that this release of XLA knows. An unknown one is refused only when a program is compiled."""
+
+    def known(option: tuple) -> bool:
+        try:
+            jax.jit(lambda: None).lower().compile(compiler_options=dict([option]))
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    return tuple(filter(known, _QUICK_OPTIONS))
 
 
-def _quick_options(estimator: object) -> tuple:
-    """Options for a short compile, with the least optimisation that is safe for the estimator's code.
-
-    At level 0, two copies of ``a + b * c`` can round differently. JAX differentiates a maximum by comparing such
-    copies, so that its slope is lost. The library's estimators have no such step, but a user's code may.
-    """
-    is_ours = type(estimator).__module__.startswith("jaxeiv.") and not any(map(callable, vars(estimator).values()))
-    level = 0 if is_ours else 1
-    return ("xla_backend_optimization_level", level), ("xla_cpu_parallel_codegen_split_count", os.cpu_count() or 1)
+def _is_tracing() -> bool:
+    """Whether a caller's ``jit`` is recording this call, which it does even if every argument is a constant."""
+    return isinstance(jax.lax.stop_gradient(np.zeros(())), Tracer)
 
 
-def _table_in(args: tuple) -> Table:
-    return getattr(args[0], "table", args[0])
+def _one_by_one(fn: Callable[[list], Any], arrays: list) -> Any:
+    """``fn(arrays)``, which ``vmap`` turns into a loop: each fit then stays in the cache, and ends when it converges."""
+    program = eqx.filter_closure_convert(fn, arrays)
+    if program.jaxpr.effects:  # such as a debug print in a user's function
+        return program(arrays)
+    inputs, rest = eqx.partition((program, arrays), eqx.is_array)
+
+    def plain(inputs: Any) -> Any:
+        program, arrays = eqx.combine(inputs, rest)
+        return program(arrays)
+
+    looped = eqx.filter_custom_jvp(sequential_vmap(plain))
+    # Such a loop has no reverse mode. Its value is still used in a derivative, since vmap must batch both alike.
+    looped.def_jvp(lambda primals, tangents: (looped(*primals), eqx.filter_jvp(plain, primals, tangents)[1]))
+    return looped(inputs)
 
 
-def compiled(fn: Callable[..., Any], repeats: bool = False) -> Callable[..., Any]:
-    """``fn`` under ``jit``, with everything that is not an array taken as static. The first argument is or has a table.
-
-    With ``repeats``, the program goes over the rows so many times that even a small one is worth optimising.
-    """
+def compiled(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """``fn`` under ``jit``, with everything that is not an array taken as static. The first argument is or has a table."""
 
     def flat(static: tuple, arrays: list) -> Any:
-        structure, others, tune, traced = static
+        structure, others, one_by_one = static
 
         def program(arrays: list) -> Any:
             leaves = [other if array is None else array for array, other in zip(arrays, others, strict=True)]
-            args = jax.tree.unflatten(structure, leaves)
-            table = _table_in(args)
-            return fn(*eqx.tree_at(_table_in, args, replace(table, layout=replace(table.layout, tuned=tune))))
+            return fn(*jax.tree.unflatten(structure, leaves))
 
-        if not tune:
-            return program(arrays)
-        from jaxeiv.core.tuning import tuned
-
-        return tuned(program, arrays, traced)
+        return _one_by_one(program, arrays) if one_by_one else program(arrays)
 
     flat.__name__ = flat.__qualname__ = fn.__name__
 
@@ -96,26 +100,21 @@ def compiled(fn: Callable[..., Any], repeats: bool = False) -> Callable[..., Any
     def call(*args: Any) -> Any:
         leaves, structure = jax.tree.flatten(args)
         arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
-        table, traced = _table_in(args), any(isinstance(leaf, Tracer) for leaf in leaves)
+        table, traced = getattr(args[0], "table", args[0]), any(isinstance(leaf, Tracer) for leaf in leaves)
         others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
-        static = structure, others, _is_tuned(table, traced), traced
-        if table.layout.platform != "cpu" or traced:
+        on_cpu = table.layout.platform == "cpu"
+        # Several devices may share a batch instead, and tiny data sets are faster side by side.
+        one_by_one = traced and on_cpu and jax.device_count() == 1 and table.length >= _ONE_BY_ONE_ROWS
+        static = structure, others, one_by_one
+        if not on_cpu or traced or _is_tracing():  # JAX takes options only at the outermost jit
             return jitted(())(static, arrays)
-        options = _CPU_OPTIONS
-        if table.length <= _settings.quick_rows and not repeats:
-            options += _quick_options(getattr(args[0], "estimator", args[0]))
-        try:
-            if _settings.folder is None or any(map(callable, others)):
-                return jitted(options)(static, arrays)
-            shapes = [None if array is None else (array.shape, str(array.dtype)) for array in arrays]
-            name = hashlib.sha256(pickle.dumps((_build(), fn.__name__, options, static, shapes))).hexdigest()
-            program = _stored(_settings.folder / name, lambda: jitted(options).lower(static, arrays).compile(), arrays)
-            return program(arrays)
-        except (ValueError, jax.errors.JaxRuntimeError) as error:
-            # Options are refused inside a caller's own jit, and by a version of XLA that does not know them.
-            if "compiler_options" not in str(error) and "compile option" not in str(error):
-                raise
-        return jitted(())(static, arrays)
+        options = _cpu_options()
+        if _settings.folder is None or any(map(callable, others)):
+            return jitted(options)(static, arrays)
+        shapes = [None if array is None else (array.shape, str(array.dtype)) for array in arrays]
+        name = hashlib.sha256(pickle.dumps((_build(), fn.__name__, options, static, shapes))).hexdigest()
+        program = _stored(_settings.folder / name, lambda: jitted(options).lower(static, arrays).compile(), arrays)
+        return program(arrays)
 
     return call
 

@@ -9,24 +9,48 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, PyTree
 
 from jaxeiv.core.checks import require_whole
+from jaxeiv.core.columns import cross, stored
 from jaxeiv.core.errors import InputError
 from jaxeiv.core.linalg import cholesky, scale_of
 from jaxeiv.core.result import Estimate
 from jaxeiv.core.table import Block, Table
-
-Influence = Callable[[Block], Float[Array, "b k"]]
-Leverage = Callable[[Block], Float[Array, "b"]]
+from jaxeiv.core.terms import Bins
 
 _MOST_LEVERAGE = 0.9
 
 
-def _tails(influence: Float[Array, "b k"], leverage: Float[Array, "b"], count: Array) -> Float[Array, "2 k"]:
+class Scores(NamedTuple):
+    """What a block adds to a `Sandwich`.
+
+    Attributes:
+        values: The influences of the block's rows, before they are multiplied by ``share``.
+        share: That of the block.
+        leverage: Each row's leverage, if the sandwich is to have tails.
+        others: Further influences, of which only the variances are wanted.
+    """
+
+    values: Float[Array, "k b"]
+    share: Float[Array, "b"]
+    leverage: Float[Array, "b"] | None = None
+    others: Float[Array, "q b"] | None = None
+
+    def stacked(self) -> Float[Array, "k+q b"]:
+        values = self.values if self.others is None else jnp.concatenate([self.values, self.others])
+        return values * self.share[None]
+
+
+def _is_scores(node: Any) -> bool:
+    return isinstance(node, Scores)
+
+
+def _tails(values: Float[Array, "k b"], share: Array | float, leverage: Array, count: Array) -> Float[Array, "2 k"]:
     """Sums of the influences' fourth powers, and of the squared changes on leaving a row or cluster out."""
-    squares, kept = influence * influence, 1 - jnp.clip(leverage, 0.0, _MOST_LEVERAGE)
-    return jnp.stack([count @ (squares * squares), (count / kept**2) @ squares])
+    squares, kept = values * values, 1 - jnp.clip(leverage, 0.0, _MOST_LEVERAGE)
+    return jnp.stack([(squares * squares) @ (count * share**4), squares @ (count * (share / kept) ** 2)])
 
 
 class Sandwich(NamedTuple):
@@ -43,7 +67,8 @@ class Sandwich(NamedTuple):
         """
         if self.tails is None:
             return jnp.full(self.parts.shape[-1], jnp.inf)
-        second, (fourth, deleted) = jnp.diag(self.parts[0]), self.tails
+        fourth, deleted = self.tails
+        second = jnp.diag(self.parts[0])[: len(fourth)]
         inverse = fourth / (2 * second**2) + 0.4 * jnp.log(jnp.maximum(deleted / second, 1.0))
         return lax.stop_gradient(jnp.where(inverse > 0, jnp.maximum(1 / inverse, 1.0), jnp.inf))
 
@@ -60,11 +85,42 @@ class Sandwich(NamedTuple):
         return jnp.where(jnp.isfinite(cholesky(lax.stop_gradient(matrix - 1e-3 * bound)).sum()), matrix, bound)
 
 
-class _Sums(NamedTuple):
-    """A `Sandwich` in the making: its two fields, or with clusters, each cluster's influence and leverage."""
+class _RowSums(NamedTuple):
+    """A `Sandwich` in the making, without clusters."""
 
-    main: Any
-    side: Any
+    square: Float[Array, "k k"]
+    tails: Float[Array, "2 k"] | None
+    variances: Float[Array, "q"]
+
+    @classmethod
+    def of(cls, scores: Scores, block: Block, table: Table) -> "_RowSums":
+        values, share, leverage, others = scores
+        values, weight = stored(values), block.count * share**2
+        tails = None if leverage is None else _tails(values, share, leverage, block.count)
+        return cls(cross(values, values, weight), tails, jnp.zeros(0) if others is None else others**2 @ weight)
+
+    def finish(self) -> Sandwich:
+        return Sandwich(block_diag(self.square, jnp.diag(self.variances))[None], self.tails)
+
+
+class _ClusterSums(NamedTuple):
+    """Each cluster's influence in each dimension, and its leverage in the first."""
+
+    influences: list[Any]
+    leverage: Any
+
+    @classmethod
+    def of(cls, scores: Scores, block: Block, table: Table) -> "_ClusterSums":
+        counted = scores.stacked() * block.count[None]
+        influences = [Bins(code, counted, slots) for code, slots in zip(block.cluster, table.slots, strict=True)]
+        if scores.leverage is None:
+            return cls(influences, None)
+        return cls(influences, Bins(block.cluster[0], block.count * scores.leverage, table.slots[0]))
+
+    def finish(self) -> Sandwich:
+        first, leverage = self.influences[0].T, self.leverage
+        tails = None if leverage is None else _tails(first, 1.0, leverage, jnp.ones_like(leverage))
+        return Sandwich(jnp.stack([total.T @ total for total in self.influences]), tails)
 
 
 class Covariance(eqx.Module):
@@ -79,35 +135,11 @@ class Covariance(eqx.Module):
         """Whether the sandwich is the matrix that efficient weights invert."""
         return table.ways < 2
 
-    def sandwich(self, table: Table, influence: Callable[[Block], PyTree], leverage: Leverage | None = None) -> Any:
-        """A `Sandwich` for each array that ``influence`` returns, with tails if there is a ``leverage``."""
-
-        def empty(values: Array) -> _Sums:
-            k = values.shape[1]
-            if table.slots:
-                return _Sums([jnp.zeros((slots, k)) for slots in table.slots], leverage and jnp.zeros(table.slots[0]))
-            return _Sums(jnp.zeros((1, k, k)), leverage and jnp.zeros((2, k)))
-
-        def add(values: Array, sums: _Sums, block: Block) -> _Sums:
-            counted = block.count[:, None] * values
-            if table.slots:
-                totals = [total.at[code].add(counted) for total, code in zip(sums.main, block.cluster, strict=True)]
-                return _Sums(totals, leverage and sums.side.at[block.cluster[0]].add(block.count * leverage(block)))
-            tails = leverage and sums.side + _tails(values, leverage(block), block.count)
-            return _Sums(sums.main + counted.T @ values, tails)
-
-        def finish(sums: _Sums) -> Sandwich:
-            if not table.slots:
-                return Sandwich(*sums)
-            tails = leverage and _tails(sums.main[0], sums.side, jnp.ones_like(sums.side))
-            return Sandwich(jnp.stack([total.T @ total for total in sums.main]), tails)
-
-        sums = table.sum(
-            influence,
-            lambda values: jax.tree.map(empty, values),
-            lambda sums, values, block: jax.tree.map(lambda one, old: add(one, old, block), values, sums),
-        )
-        return jax.tree.map(finish, sums, is_leaf=lambda node: isinstance(node, _Sums))
+    def sandwich(self, table: Table, scores: Callable[[Block], PyTree]) -> Any:
+        """A `Sandwich` for each `Scores` in the pytree that ``scores`` returns, all from one pass."""
+        kind = _ClusterSums if table.slots else _RowSums
+        sums = table.sum(lambda b: jax.tree.map(lambda one: kind.of(one, b, table), scores(b), is_leaf=_is_scores))
+        return jax.tree.map(kind.finish, sums, is_leaf=lambda node: isinstance(node, kind))
 
     def correction(self, table: Table, k: int, absorbed: Array) -> tuple[Array | float, Array | float]:
         """The factor for each part of the sandwich, and the degrees of freedom, with ``k`` parameters."""
@@ -202,13 +234,18 @@ class HAC(Covariance):
     def equals_spread(self, table: Table) -> bool:
         return False
 
-    def sandwich(self, table: Table, influence: Callable[[Block], PyTree], leverage: Leverage | None = None) -> Any:
-        shapes, structure = jax.tree.flatten(table.shape_of(influence))
-        sums = [self._kernel_sum(table, lambda b, i=i: jax.tree.leaves(influence(b))[i]) for i in range(len(shapes))]
+    def sandwich(self, table: Table, scores: Callable[[Block], PyTree]) -> Any:
+        def influences(block: Block) -> PyTree:
+            return jax.tree.map(lambda one: one.stacked().T, scores(block), is_leaf=_is_scores)
+
+        shapes, structure = jax.tree.flatten(table.shape_of(influences))
+        sums = [
+            self._kernel_sum(table, lambda block, i=i: jax.tree.leaves(influences(block))[i], shape.shape[1])
+            for i, shape in enumerate(shapes)
+        ]
         return jax.tree.unflatten(structure, sums)
 
-    def _kernel_sum(self, table: Table, influence: Influence) -> Sandwich:
-        k = table.shape_of(influence).shape[1]
+    def _kernel_sum(self, table: Table, influence: Callable[[Block], Float[Array, "b k"]], k: int) -> Sandwich:
         most = min(int(_automatic_lags(table.length)) if self.lags is None else self.lags, table.length)
         lags = _automatic_lags(lax.stop_gradient(table.nobs)) if self.lags is None else self.lags
 

@@ -26,7 +26,6 @@ class Layout:
     platform: str
     mesh: AbstractMesh | None = None
     axes: tuple[str, ...] = ()
-    tuned: bool = False  # whether the program will be rewritten for a CPU, which needs a loop even for one block
 
     @property
     def shards(self) -> int:
@@ -35,10 +34,6 @@ class Layout:
     def sum(self, tree: PyTree) -> PyTree:
         """The sum over devices."""
         return lax.psum(tree, self.axes) if self.axes else tree
-
-    def mean(self, tree: PyTree) -> PyTree:
-        """The mean over devices. It turns each device's reverse-mode derivative of a shared value into the whole."""
-        return lax.pmean(tree, self.axes) if self.axes else tree
 
     def any_of(self, tree: PyTree, eligible: Array) -> PyTree:
         """One eligible device's ``tree``, on all of them."""

@@ -14,6 +14,8 @@ _ALL_HOLD = "all the moment conditions hold"
 
 def _unexplained(whitened: Float[Array, "m k"], columns: Float[Array, "m ..."]) -> Float[Array, "m ..."]:
     """What is left of ``columns`` after the parameters have been moved to fit them."""
+    if not whitened.shape[1]:
+        return columns
     basis = whitened @ whitener(whitened.T @ whitened)[0].T
     return columns - basis @ (basis.T @ columns)
 
@@ -32,7 +34,8 @@ def distance_test(
     root, _ = whitener(covariance)
     left = _unexplained(root @ jacobian, root)
     df = jnp.round(jnp.sum((left @ covariance) * left))
-    return Test.chi_square(jnp.sum((left @ conditions) ** 2), jnp.where(units > len(conditions), df, 0), null)
+    m = len(conditions)
+    return Test.chi_square(jnp.sum((left @ conditions) ** 2), jnp.where(units > m, df, 0), null, m)
 
 
 def criterion_test(

@@ -14,9 +14,11 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from jaxeiv.core import bootstrap
+from jaxeiv.core.columns import on_columns
 from jaxeiv.core.compiling import compiled
-from jaxeiv.core.covariance import HAC, Bootstrap, Covariance, Influence, Robust, Textbook, repaired
+from jaxeiv.core.covariance import HAC, Bootstrap, Covariance, Robust, Sandwich, Scores, Textbook, repaired
 from jaxeiv.core.estimator import Estimator, Solution
+from jaxeiv.core.linearization import Influence
 from jaxeiv.core.result import Concern, Estimate, Quantity, Test
 from jaxeiv.core.sample import Sample
 from jaxeiv.core.status import Failure, Status
@@ -83,7 +85,7 @@ def _bootstrap(inputs: Inputs, cov: Bootstrap, progress: Callable[[int], None] |
     return jnp.asarray(np.concatenate(done)[: cov.reps])
 
 
-@partial(compiled, repeats=True)
+@compiled
 def _refit(inputs: Inputs, seed: Array, batches: Array) -> Float[Array, "draws q"]:
     def draw(inputs: Inputs, seed: Array, number: Array) -> Array:
         table = bootstrap.resample(inputs.table, jax.random.fold_in(jax.random.key(seed), number))
@@ -112,13 +114,15 @@ def _estimate_here(inputs: Inputs, draws: Array | None, keep_influence: bool) ->
         solution = inputs.estimator.solve(sample)
         return (solution.params, solution.extras), solution
 
-    values, solution, influence, _ = sample._linearize(solve)
+    values, solution, influence, _ = sample.linearize(solve)
     (flat, unravel), k = ravel_pytree(values), ravel_pytree(solution.params)[0].size
     enough = Status.require(table.nobs > k + inputs.absorbed, Failure.TOO_FEW_ROWS, table.nobs, k + inputs.absorbed)
     status &= enough & solution.status
     if draws is None:
-        cov, variances, df, was_repaired = _from_influences(inputs, table, solution, influence, k)
+        sandwich, findings = sample.sandwich_during(partial(_scores, inputs, solution, influence, k), solution.diagnose)
+        cov, variances, df, was_repaired = _from_influences(inputs, table, solution, sandwich, k)
     else:
+        findings = solution.diagnose()
         cov, failed = _from_draws(draws)
         cov, variances, df, was_repaired = cov[:k, :k], jnp.diag(cov), jnp.full(k, jnp.inf), jnp.array(False)
         status &= Status.require(2 * failed < len(draws), Failure.BOOTSTRAP_FAILED, failed, len(draws))
@@ -129,8 +133,9 @@ def _estimate_here(inputs: Inputs, draws: Array | None, keep_influence: bool) ->
         return jax.tree.map(lambda a: jnp.where(ok, a, jnp.nan), tree)
 
     (params, extras), (bse, extra_se) = unravel(or_nan(flat)), unravel(or_nan(jnp.sqrt(variances)))
-    findings = solution.diagnose()
-    by_row = or_nan(table.collect(lambda block: influence(block)[:, :k], k)) if keep_influence else None
+    by_row = (
+        or_nan(table.collect(lambda block: influence(block)[:k] * block.share[None], k)) if keep_influence else None
+    )
     return by_row, Estimate(
         params=params,
         bse=bse,
@@ -149,16 +154,16 @@ def _estimate_here(inputs: Inputs, draws: Array | None, keep_influence: bool) ->
     )
 
 
-def _from_influences(
-    inputs: Inputs, table: Table, solution: Solution, influence: Influence, k: int
-) -> tuple[Array, ...]:
+def _scores(inputs: Inputs, solution: Solution, influence: Influence, k: int, block: Block) -> Scores:
+    """The influences on the ``k`` parameters and on the extras, with leverage where intervals allow for heavy tails."""
+    values, leverage = influence(block), None
+    if inputs.estimator.heavy_tailed and not inputs.cov.first_order:
+        leverage = block.share * (0.0 if solution.leverage is None else on_columns(solution.leverage)(block.rows))
+    return Scores(values[:k], block.share, leverage, values[k:])
+
+
+def _from_influences(inputs: Inputs, table: Table, solution: Solution, sandwich: Sandwich, k: int) -> tuple[Array, ...]:
     """The parameters' covariance, the variances of parameters and extras, degrees of freedom, and `repaired`."""
-
-    def leverage(block: Block) -> Array:
-        return block.share * (0.0 if solution.leverage is None else jax.vmap(solution.leverage)(block.rows))
-
-    heavy_tailed = inputs.estimator.heavy_tailed and not inputs.cov.first_order
-    sandwich = inputs.cov.sandwich(table, influence, leverage if heavy_tailed else None)
     factors, df = inputs.cov.correction(table, k, inputs.absorbed)
     joint, bound = sandwich.combined(factors)
     cov, was_repaired = joint[:k, :k], jnp.array(False)

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -9,15 +10,23 @@ _SINGULAR = 1e-13  # a column with less than this share of its variance to itsel
 _RIDGE = 1e-10
 
 
+def _diagonal(matrix: Float[Array, "... m m"]) -> Float[Array, "... m"]:
+    """A strided slice joins the operations around it, where `jnp.diagonal` compiles to several of its own."""
+    m = matrix.shape[-1]
+    return lax.slice_in_dim(matrix.reshape(*matrix.shape[:-2], m * m), 0, m * m, m + 1, axis=-1)
+
+
 def scale_of(matrix: Float[Array, "... m m"]) -> Float[Array, "... m"]:
     """The root of the diagonal, and 1 where that is not positive."""
-    diagonal = lax.stop_gradient(jnp.diagonal(matrix, axis1=-2, axis2=-1))
+    diagonal = lax.stop_gradient(_diagonal(matrix))
     return jnp.sqrt(jnp.where(diagonal > 0, diagonal, 1.0))
 
 
 @jax.jit
 def cholesky(matrix: Float[Array, "... m m"]) -> Float[Array, "... m m"]:
     """The lower factor, NaN if the matrix is not positive definite."""
+    if matrix.shape[-1] <= 1:
+        return jnp.sqrt(jnp.where(matrix > 0, matrix, jnp.nan))
     return lax.linalg.cholesky(matrix, symmetrize_input=False)
 
 
@@ -28,13 +37,17 @@ def whitener(covariance: Float[Array, "... m m"]) -> tuple[Float[Array, "... m m
     A column that repeats earlier ones has an own share of 0. A small ridge then keeps R finite: the combination
     without variance gets a very large weight, which does nothing if it is 0 and makes it a constraint if it is not.
     """
-    scale, identity = scale_of(covariance), jnp.eye(covariance.shape[-1])
+    scale, identity = scale_of(covariance), np.eye(covariance.shape[-1])
     correlation = covariance / (scale[..., None] * scale[..., None, :])
-    pivots = jnp.diagonal(cholesky(lax.stop_gradient(correlation)), axis1=-2, axis2=-1)
+    pivots = _diagonal(cholesky(lax.stop_gradient(correlation)))
     ridge = jnp.where(jnp.all(pivots**2 > _SINGULAR, axis=-1, keepdims=True), 0.0, _RIDGE)
     factor = cholesky(correlation + ridge[..., None] * identity)
-    root = lax.linalg.triangular_solve(factor, identity / scale[..., None], left_side=True, lower=True)
-    own = lax.stop_gradient(jnp.diagonal(factor, axis1=-2, axis2=-1) ** 2)
+    root = (
+        lax.linalg.triangular_solve(factor, identity / scale[..., None], left_side=True, lower=True)
+        if len(identity) > 1
+        else 1 / (factor * scale[..., None])
+    )
+    own = lax.stop_gradient(_diagonal(factor) ** 2)
     weakest = own <= jnp.maximum(own.min(-1, keepdims=True, initial=1.0), 10 * _RIDGE)
     return root, jnp.where((ridge > 0) & weakest, 0.0, own)
 
@@ -48,6 +61,8 @@ def inverse(covariance: Float[Array, "... m m"]) -> tuple[Float[Array, "... m m"
 @jax.jit
 def general_inverse(matrix: Float[Array, "k k"]) -> Float[Array, "k k"]:
     """The inverse of a matrix that need be neither symmetric nor definite."""
+    if len(matrix) == 1:
+        return 1 / matrix
     root = scale_of(jnp.abs(matrix))
     scale = jnp.outer(root, root)
     return jnp.linalg.inv(matrix / scale) / scale

@@ -2,13 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
+from jaxeiv.core.columns import Columnwise, add_up, combine, on_columns, per_row, shifted, stored
 from jaxeiv.core.linalg import inverse
 from jaxeiv.core.sample import Sample
 from jaxeiv.core.status import Failure, Status
@@ -18,27 +21,51 @@ Columns = Callable[[Any], Float[Array, "_"]]
 
 
 @dataclass(frozen=True, eq=False)
+class _Variables:
+    """The variables of a regression, as functions of one row or of a block. With an intercept they are shifted."""
+
+    raw_targets: Columns
+    raw_regressors: Columns
+    target_shift: Array
+    regressor_shift: Array
+    intercept: bool
+
+    def targets(self, row: Any) -> Array:
+        return shifted(_apply(self.raw_targets, row), self.target_shift)
+
+    def regressors(self, row: Any) -> Array:
+        return _kept(shifted(_apply(self.raw_regressors, row), self.regressor_shift))
+
+    def design(self, row: Any) -> Array:
+        regressors = self.regressors(row)
+        return jnp.concatenate([regressors, jnp.ones((int(self.intercept), *regressors.shape[1:]))])
+
+    def combine(self, row: Any, coefficients: Array) -> Array:
+        regressors, k = self.regressors(row), len(self.regressor_shift)
+        total = combine(jnp.moveaxis(coefficients[:k], 0, -1), regressors)
+        return total + per_row(coefficients[k], total) if self.intercept else total
+
+    def residual(self, row: Any, coefficients: Array) -> Array:
+        if coefficients.shape[1] == 2:  # two products with a vector are faster, above all in reverse mode
+            return _kept(self.targets(row) - jnp.stack([self.combine(row, one) for one in coefficients.T]))
+        return _kept(self.targets(row) - self.combine(row, coefficients))
+
+
+def _apply(fn: Columns, row: Any) -> Array:
+    return on_columns(fn)(row) if row.y.ndim else fn(row)
+
+
+def _kept(columns: Array) -> Array:
+    return stored(columns) if columns.ndim > 1 else columns
+
+
+@dataclass(frozen=True, eq=False)
 class _Fixed:
     """What influences take as constant, out of sight of pytree functions."""
 
-    regressors: Columns
-    intercept: bool
-    targets: Columns
-    regressor_shift: Array
-    target_shift: Array
+    variables: _Variables
     moments: Array
     precision: Array
-
-
-def _design(regressors: Array, intercept: bool) -> Array:
-    return jnp.concatenate([regressors, jnp.ones(int(intercept))])
-
-
-def _combine(regressors: Array, coefficients: Array) -> Array:
-    k = len(regressors)
-    if coefficients.shape[1:] == (2,):  # two matrix-vector products are faster, and an unused one is dropped
-        return jnp.stack([_combine(regressors, coefficients[:, 0]), _combine(regressors, coefficients[:, 1])])
-    return regressors @ coefficients[:k] + (coefficients[k] if len(coefficients) > k else 0.0)
 
 
 class Regression(eqx.Module):
@@ -50,6 +77,8 @@ class Regression(eqx.Module):
         moments: The mean outer product of (`design`, shifted targets). Influences ignore it.
         precision: The inverse of the design's part of ``moments``. Influences ignore it.
     """
+
+    # The methods that take a row also take a block with rows last.
 
     coefficients: Float[Array, "k t"]
     covariance: Float[Array, "t t"]
@@ -64,35 +93,47 @@ class Regression(eqx.Module):
     def precision(self) -> Float[Array, "k k"]:
         return self._fixed.precision
 
+    def regressors(self, row: Any) -> Float[Array, "r"]:
+        """`design` without its constant."""
+        return self._fixed.variables.regressors(row)
+
     def design(self, row: Any) -> Float[Array, "k"]:
         """The shifted regressors, then 1 if there is an intercept."""
-        return _design(self._fixed.regressors(row), self._fixed.intercept)
+        return self._fixed.variables.design(row)
+
+    def times_design(self, rows: Any, columns: Float[Array, "m b"]) -> list:
+        """Terms for ``Outer(columns, design(rows))`` that spare the constant column. Put their means side by side."""
+        return [Outer(columns, self.regressors(rows)), *[columns] * self._fixed.variables.intercept]
 
     def combine(self, row: Any, coefficients: Float[Array, "k ..."]) -> Float[Array, "..."]:
         """``design(row) @ coefficients``, which is faster without the constant column."""
-        return _combine(self._fixed.regressors(row), coefficients)
+        return self._fixed.variables.combine(row, coefficients)
 
     def residual(self, row: Any) -> Float[Array, "t"]:
         """The targets less their fitted values."""
-        return self._fixed.targets(row) - self.combine(row, self.coefficients)
+        return self._fixed.variables.residual(row, self.coefficients)
 
     def fitted(self, row: Any) -> Float[Array, "t"]:
         """The fitted values, in the targets' own origin."""
-        return self._fixed.target_shift + self.combine(row, self.coefficients)
+        return shifted(self.combine(row, self.coefficients), -self._fixed.variables.target_shift)
 
     def unshifted(self, mix: Float[Array, "t"], offset: Float[Array, "k"] | float = 0.0) -> Float[Array, "k"]:
         """The usual coefficients, intercept last, of the target ``mix @ targets + offset @ design``."""
-        coefficients, shift = self.coefficients @ mix + offset, self._fixed.regressor_shift
-        if len(coefficients) == len(shift):
+        coefficients, variables = self.coefficients @ mix + offset, self._fixed.variables
+        if not variables.intercept:
             return coefficients
-        return coefficients.at[-1].add(self._fixed.target_shift @ mix - shift @ coefficients[:-1])
+        return coefficients.at[-1].add(variables.target_shift @ mix - variables.regressor_shift @ coefficients[:-1])
 
     def solve(self, sample: Sample, right: Float[Array, "k r"]) -> Float[Array, "k r"]:
         """``precision @ right``, with influences going through both."""
-        k = len(self.precision)
-        moments = sample.mean(lambda row: Outer(self.design(row), self.design(row)), known=self.moments[:k, :k])
         solution = sample.once(lambda: self.precision @ right)
-        return solution + self.precision @ (right - moments @ solution)
+
+        def along(coefficients: Array, rows: Any) -> Array:
+            if len(solution) < solution.shape[1]:
+                return add_up(self.combine(rows, solution @ coefficients.T) * self.design(rows))
+            return add_up(self.combine(rows, coefficients) * self.combine(rows, solution))
+
+        return solution + self.precision @ (right - sample.known_mean(sample.once(lambda: right), along))
 
     def mean(self, sample: Sample, fn: Callable[[Any, Array], Float[Array, "m"]]) -> tuple[Float[Array, "m"], Columns]:
         """The mean of ``fn(row, residual)``, and each row's centred term in it with this regression's share added.
@@ -120,24 +161,24 @@ class Regression(eqx.Module):
 
 def regress(sample: Sample, targets: Columns, regressors: Columns, intercept: bool = True) -> Regression:
     """Regress ``targets(row)`` on ``regressors(row)``. There may be no regressors."""
-    target_shift, regressor_shift = sample.once(
-        lambda: tuple(
-            fn(sample.pivot) if intercept else jnp.zeros_like(fn(sample.pivot)) for fn in (targets, regressors)
-        )
+    shifts = sample.once(
+        lambda: [fn(sample.pivot) if intercept else jnp.zeros_like(fn(sample.pivot)) for fn in (targets, regressors)]
     )
-    k = len(regressor_shift) + intercept
+    variables = _Variables(targets, regressors, *shifts, intercept)
+    r = len(variables.regressor_shift)
+    k = r + intercept
 
-    def centred(row: Any) -> Array:
-        return regressors(row) - regressor_shift
-
-    def design(row: Any) -> Array:
-        return _design(centred(row), intercept)
-
-    def shifted(row: Any) -> Array:
-        return targets(row) - target_shift
+    @Columnwise
+    def products(rows: Any) -> tuple[Outer, Array]:
+        regressors = shifted(_apply(variables.raw_regressors, rows), variables.regressor_shift)
+        both = stored(jnp.concatenate([regressors, variables.targets(rows)]))
+        return Outer(both, both), both
 
     def least_squares() -> tuple[Array, Array, Array, Array, Status]:
-        moments = sample.mean(lambda row: Outer(*[jnp.concatenate([design(row), shifted(row)])] * 2))
+        moments, mean = sample.mean(products)
+        if intercept:
+            order = np.insert(np.arange(len(mean)), r, len(mean))
+            moments = jnp.block([[moments, mean[:, None]], [mean, jnp.ones(1)]])[np.ix_(order, order)]
         precision, own = inverse(moments[:k, :k])
         coefficients = precision @ moments[:k, k:]
         status = Status.require(jnp.all(own > 0), Failure.COLLINEAR, jnp.argmin(own)) if k else Status.success()
@@ -145,11 +186,9 @@ def regress(sample: Sample, targets: Columns, regressors: Columns, intercept: bo
 
     moments, precision, coefficients, covariance, status = sample.once(least_squares)
 
-    def normal_equations(row: Any) -> tuple[Outer, Outer]:
-        residual = shifted(row) - _combine(centred(row), coefficients)
-        return Outer(design(row), residual), Outer(residual, residual)
-
+    residual = partial(variables.residual, coefficients=coefficients)
     # Influences come from the normal equations, whose terms are far smaller than those of the moment matrix.
-    score, covariance = sample.mean(normal_equations, known=(jnp.zeros_like(coefficients), covariance))
-    fixed = _Fixed(centred, intercept, shifted, regressor_shift, target_shift, moments, precision)
-    return Regression(coefficients + precision @ score, covariance, status, fixed)
+    equations = Columnwise(lambda rows: Outer(variables.design(rows), residual(rows)))
+    score = sample.mean(equations, jnp.zeros_like(coefficients))
+    covariance = sample.mean(Columnwise(lambda rows: Outer(*[residual(rows)] * 2)), covariance)
+    return Regression(coefficients + precision @ score, covariance, status, _Fixed(variables, moments, precision))

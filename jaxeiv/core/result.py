@@ -10,6 +10,7 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.special import gammaincc
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
+from jaxeiv.core.chi_square import chi_square_tail
 from jaxeiv.core.errors import InputError
 from jaxeiv.core.status import Status
 from jaxeiv.core.student import t_quantile
@@ -26,11 +27,15 @@ class Test(eqx.Module):
     null: str = eqx.field(static=True, default="")
 
     @classmethod
-    def chi_square(cls, statistic: ArrayLike, df: ArrayLike, null: str) -> "Test":
-        """A test whose statistic follows the chi-square law under the null."""
+    def chi_square(cls, statistic: ArrayLike, df: ArrayLike, null: str, most: int | None = None) -> "Test":
+        """A test whose statistic has the chi-square distribution under the null.
+
+        If ``df`` is known to be a whole number no larger than ``most``, saying so shortens the compile.
+        """
         df = jnp.asarray(df, dtype=float)
         statistic = jnp.where(df > 0, jnp.maximum(statistic, 0.0), 0.0)
-        return cls(statistic, df, jnp.where(df > 0, gammaincc(df / 2, statistic / 2), jnp.nan), null)
+        tail = gammaincc(df / 2, statistic / 2) if most is None else chi_square_tail(statistic, df, most)
+        return cls(statistic, df, jnp.where(df > 0, tail, jnp.nan), null)
 
 
 class Quantity(eqx.Module):

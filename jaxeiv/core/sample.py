@@ -1,58 +1,19 @@
-"""Means over rows, and each row's influence on anything computed from them.
+"""The rows as an estimator sees them: through weighted means."""
 
-A computation is linearised by running it twice. The first run computes, and records every mean on a tape. The second
-replays the tape with a zero perturbation added to each mean, under reverse-mode differentiation. A row's influence is
-then the sum, over the means, of the derivative with respect to the perturbation times the row's term.
-"""
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
-
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from jaxeiv.core import terms
-from jaxeiv.core.covariance import Covariance, Influence, Sandwich, Textbook
+from jaxeiv.core.columns import Columnwise, on_columns
+from jaxeiv.core.covariance import Covariance, Sandwich, Scores, Textbook
+from jaxeiv.core.linearization import Linearized, Tape
 from jaxeiv.core.table import Block, Table
-from jaxeiv.core.terms import Bins, Outer
-
-_THINNED_ROWS = 2**16
-
-
-class Linearized(NamedTuple):
-    """A result with its derivatives, which are those of the flattened ``value``."""
-
-    value: PyTree
-    aux: Any
-    influence: Influence  # with respect to the counts of a block's rows, the inputs held fixed
-    jacobian: PyTree  # with respect to the inputs
-
-
-class _Entry(NamedTuple):
-    """A perturbable value on the tape, and the influences on outputs whose derivatives with respect to it are given."""
-
-    value: PyTree
-    influence: Callable[[PyTree], Influence]
-
-
-@dataclass
-class _Replay:
-    tape: Iterator[Any]
-    perturbations: Iterator[PyTree]
-
-
-@jax.custom_jvp
-def _with_slope_of(value: PyTree, recomputed: PyTree) -> PyTree:
-    """``value`` with the derivative of ``recomputed``, whose own pass over the rows is then dead code."""
-    return value
-
-
-_with_slope_of.defjvp(lambda primals, tangents: (primals[0], tangents[1]))
+from jaxeiv.core.terms import Bins, Implicit, Outer
 
 
 class Sample:
@@ -65,10 +26,13 @@ class Sample:
         intercept: Whether the model has an intercept.
     """
 
+    # Wherever a method takes a function of one row, it also takes a `Columnwise` function of a block.
+
     def __init__(self, table: Table, cov: Covariance, intercept: bool) -> None:
         self.intercept = intercept
-        self._table, self._cov = table, cov
-        self._tape: list[Any] | _Replay | None = None
+        self._table, self._cov, self._tape = table, cov, Tape(table)
+        self._waiting: Callable[[Block], Scores] | None = None
+        self._finished: Sandwich | None = None
 
     @property
     def nobs(self) -> Float[Array, ""]:
@@ -111,20 +75,50 @@ class Sample:
 
         ``fn`` may use earlier means. If the result is ``known`` from others, passing it saves a pass over the rows.
         """
-        return self._sum(lambda block: jax.vmap(fn)(block.rows), 1, known)
+        return self._sum(lambda block: on_columns(fn)(block.rows), 1, known)
 
-    def spread(self, fn: Callable[[Any], Float[Array, "... m"]]) -> Float[Array, "... m m"]:
-        """The covariance of the mean of ``fn(row)``, taken as centred; by cluster if there are clusters.
+    def known_mean(self, known: PyTree, along: Callable[[PyTree, Any], Float[Array, "b"]], power: int = 1) -> PyTree:
+        """A mean that is ``known``, with influences going through it, where its terms are cheaper to use than to form.
+
+        ``along(coefficients, rows)`` is each row's term times coefficients shaped like the mean. With ``power=2``
+        each row's share is squared, as in `spread`.
+        """
+        return self._sum(lambda block: Implicit(lambda coefficients: along(coefficients, block.rows)), power, known)
+
+    def mean_gradient(self, fn: Callable[[Array, Any], Float[Array, "b"]], at: Array) -> Array:
+        """The mean gradient of ``fn(at, rows)``, without forming any row's own gradient. Influences ignore it."""
+
+        def of_block(block: Block) -> Array:
+            return jax.grad(lambda at: fn(at, block.rows) @ (block.count * block.share))(at)
+
+        return self.once(lambda: self._table.sum(of_block))
+
+    def mean_and_spread(self, fn: Callable[[Any], PyTree]) -> tuple[PyTree, PyTree]:
+        """From one pass: the mean of ``fn``, and the sum with each row's share squared. Influences ignore both."""
+        table = self._table
+
+        def both(block: Block) -> list:
+            values, powers = on_columns(fn)(block.rows), (1,) if table.weights is None else (1, 2)
+            return [terms.weighted(values, block.count * block.share**power) for power in powers]
+
+        def compute() -> tuple[PyTree, PyTree]:
+            mean, *squared = table.sum(both)
+            return mean, squared[0] if squared else jax.tree.map(lambda a: a / table.total, mean)
+
+        return self.once(compute)
+
+    def spread(self, fn: Callable[[Any], Float[Array, "... m"]], pooled: bool = True) -> Float[Array, "... m m"]:
+        """The covariance of the mean of ``fn(row)``, taken as centred; by cluster if there are any and ``pooled``.
 
         It is meant for weight matrices, so influences go through it. With two dimensions of clusters it is the sum
         of the two one-way matrices, which cannot have a negative eigenvalue.
         """
         table = self._table
-        if not table.slots:
-            return self._sum(lambda block: Outer(*[jax.vmap(fn)(block.rows)] * 2), 2)
+        if not (pooled and table.slots):
+            return self._sum(lambda block: Outer(*[on_columns(fn)(block.rows)] * 2), 2)
 
         def by_cluster(block: Block) -> list[Bins]:
-            values = jax.vmap(fn)(block.rows)
+            values = on_columns(fn)(block.rows)
             return [Bins(block.cluster[way], values, table.slots[way]) for way in range(table.ways)]
 
         totals = jnp.concatenate(self._sum(by_cluster, 1))
@@ -139,24 +133,20 @@ class Sample:
         """
         if spread is not None and self._cov.equals_spread(self._table):
             return spread
-        if not self.clustered and self._cov.equals_spread(self._table):  # the same sums, with one product fewer
-            return self.once(lambda: self._sum(lambda b: jax.tree.map(lambda a: Outer(a, a), jax.vmap(fn)(b.rows)), 2))
-        return self._covariance(lambda b: jax.tree.map(lambda a: b.share[:, None] * a, jax.vmap(fn)(b.rows)))
+
+        def scores(block: Block) -> PyTree:
+            return jax.tree.map(lambda values: Scores(values, block.share), on_columns(fn)(block.rows))
+
+        return self._covariance(scores, isinstance(fn, Columnwise))
 
     def with_covariance(self, thunk: Callable[[], PyTree]) -> tuple[PyTree, Float[Array, "m m"]]:
         """Any statistic of the sample, and the covariance of its flattened value through every stage of ``thunk``."""
-        value, _, influence, _ = self._linearize(lambda: (thunk(), None))
-        return value, self._covariance(influence)
+        value, _, influence, _ = self.linearize(lambda: (thunk(), None))
+        return value, self._covariance(lambda block: Scores(influence(block), block.share), True)
 
     def once(self, thunk: Callable[[], Any]) -> Any:
         """``thunk()``, which influences take as a constant: for starting values, checks and other side results."""
-        if isinstance(self._tape, _Replay):
-            return next(self._tape.tape)[0]
-        with self._using(None):
-            result = thunk()
-        if self._tape is not None:
-            self._tape.append([result])
-        return result
+        return self._tape.once(thunk)
 
     def given(self, value: PyTree) -> PyTree:
         """``value``, which the textbook's first-order formula takes as known although it was estimated."""
@@ -165,34 +155,43 @@ class Sample:
     def stage(self, fn: Callable[..., tuple[PyTree, Any]], *inputs: PyTree) -> tuple[PyTree, Any]:
         """``fn(*inputs)``, which returns a small result and anything else, linearised on its own.
 
-        Each output of a linearisation costs its own reverse pass. So find a few slopes in a stage, and the many
-        coefficients that follow from them outside it. Influences take what ``fn`` closes over as constant.
+        Each output of a linearisation adds to the cost of its reverse passes. So find a few slopes in a stage, and the
+        many coefficients that follow from them outside it. Influences take what ``fn`` closes over as constant.
         """
-        if self._tape is None:
-            return fn(*inputs)
-        if isinstance(self._tape, list):
-            inner = self._linearize(fn, *inputs)
-            entry = _Entry(ravel_pytree(inner.value)[0], lambda slope: lambda block: inner.influence(block) @ slope.T)
-            self._tape += [entry, [inner, inputs]]
-            return inner.value, inner.aux
-        value = next(self._tape.tape).value + next(self._tape.perturbations)
-        inner, recorded = next(self._tape.tape)
-        now, before = (jax.tree.leaves(eqx.filter(tree, eqx.is_inexact_array)) for tree in (inputs, recorded))
-        for jacobian, new, old in zip(jax.tree.leaves(inner.jacobian), now, before, strict=True):
-            value += jnp.tensordot(jacobian, new - old, new.ndim)
-        return ravel_pytree(inner.value)[1](value), inner.aux
+        return self._tape.stage(fn, *inputs)
 
-    def thinned(self) -> "Sample":
-        """Evenly spaced blocks of a large sample, for exploring under `once`; a small sample is returned as it is."""
-        stride = self._table.length // _THINNED_ROWS
-        if stride < 2:
-            return self
-        return Sample(replace(self._table, stride=stride).census()[0], self._cov, self.intercept)
+    def linearize(self, fn: Callable[[], tuple[PyTree, Any]]) -> Linearized:
+        """``fn()``, with each row's influence on its first result."""
+        return self._tape.linearize(fn)
 
-    def _covariance(self, influence: Callable[[Block], PyTree]) -> PyTree:
+    def sandwich_during(self, scores: Callable[[Block], Scores], diagnose: Callable[[], Any]) -> tuple[Sandwich, Any]:
+        """The sandwich of ``scores``, and ``diagnose()``, whose first covariance of a block shares its pass."""
+        self._waiting = scores
+        findings = diagnose()
+        if self._waiting is not None:
+            self._covariance(lambda _: None, True)
+        assert self._finished is not None
+        return self._finished, findings
+
+    def stride_for(self, rows: int) -> int:
+        """One block in so many makes a subsample of at least ``rows`` rows on each device; 1 for a small sample."""
+        return max(self._table.length // max(rows, self._table.layout.block), 1)
+
+    def thinned(self, stride: Array) -> "Sample":
+        """One block in every ``stride``, for searching under `once`. The stride need not be known when tracing."""
+        table = replace(self._table, stride=stride)
+        share, nobs = table.sum(lambda block: (block.count @ block.share, block.count.sum()))
+        return Sample(replace(table, total=table.total * share, nobs=nobs), self._cov, self.intercept)
+
+    def _covariance(self, scores: Callable[[Block], PyTree], shares_pass: bool) -> PyTree:
+        """A user's function never shares the pass, since it may be called inside a loop that results cannot leave."""
+
         def compute() -> PyTree:
-            sandwiches = self._cov.sandwich(self._table, influence)
-            return jax.tree.map(Sandwich.for_tests, sandwiches, is_leaf=lambda node: isinstance(node, Sandwich))
+            waiting = self._waiting if shares_pass else None
+            own, other = self._cov.sandwich(self._table, lambda block: (scores(block), waiting and waiting(block)))
+            if waiting:
+                self._waiting, self._finished = None, other
+            return jax.tree.map(Sandwich.for_tests, own, is_leaf=lambda node: isinstance(node, Sandwich))
 
         return self.once(compute)
 
@@ -200,49 +199,8 @@ class Sample:
         """The sum over rows of count * share ** power * term."""
 
         def compute() -> PyTree:
-            return self._table.sum(fn, terms.zeros, lambda sums, new, b: terms.add(sums, new, b.count * b.share**power))
+            if known is not None:
+                return known
+            return self._table.sum(lambda block: terms.weighted(fn(block), block.count * block.share**power))
 
-        if isinstance(self._tape, _Replay):
-            known = next(self._tape.tape).value
-            return jax.tree.map(jnp.add, _with_slope_of(known, compute()), next(self._tape.perturbations))
-        value = compute() if known is None else known
-
-        def influence(slope: PyTree) -> Influence:
-            # One more count adds the row's term, and shrinks every share.
-            shrink = power * terms.contract(jax.tree.map(lambda a: a[None], value), slope)
-            return lambda b: (
-                b.share[:, None] * (b.share[:, None] ** (power - 1) * terms.contract(fn(b), slope) - shrink)
-            )
-
-        if self._tape is not None:
-            self._tape.append(_Entry(value, influence))
-        return value
-
-    def _linearize(self, fn: Callable[..., tuple[PyTree, Any]], *inputs: PyTree) -> Linearized:
-        tape: list[Any] = []
-        with self._using(tape):
-            value, aux = fn(*inputs)
-        entries = [entry for entry in tape if isinstance(entry, _Entry)]
-        arrays, rest = eqx.partition(inputs, eqx.is_inexact_array)
-
-        def replay(perturbations: list[PyTree], arrays: PyTree) -> Array:
-            with self._using(_Replay(iter(tape), iter(perturbations))):
-                return ravel_pytree(fn(*eqx.combine(arrays, rest))[0])[0]
-
-        zeros = jax.tree.map(jnp.zeros_like, [entry.value for entry in entries])
-        slopes, jacobian = self._table.layout.mean(jax.jacrev(replay, argnums=(0, 1))(zeros, arrays))
-        parts = [entry.influence(slope) for entry, slope in zip(entries, slopes, strict=True)]
-        width = ravel_pytree(value)[0].size
-
-        def influence(block: Block) -> Array:
-            return sum((part(block) for part in parts), start=jnp.zeros((len(block.share), width)))
-
-        return Linearized(value, aux, influence, jacobian)
-
-    @contextmanager
-    def _using(self, tape: list[Any] | _Replay | None) -> Iterator[None]:
-        outer, self._tape = self._tape, tape
-        try:
-            yield
-        finally:
-            self._tape = outer
+        return self._tape.sum(compute, fn, power)

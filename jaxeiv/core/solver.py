@@ -14,6 +14,9 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxeiv.core.linalg import cholesky, scale_of
 
+_TOLERANCE = 1e-7  # of the distance to the minimum, in standard errors
+CLOSE_ENOUGH = 1e-3  # a search that ends farther away has failed
+
 Residual = Callable[[Float[Array, "k"]], Float[Array, "m"]]
 
 
@@ -36,14 +39,17 @@ class Point(NamedTuple):
 
 
 class Search(NamedTuple):
-    """The best point found, which is the start if that is not finite."""
+    """The best point evaluated, which is the start if that is not finite, and the parameters to go on with."""
 
     best: Point
+    theta: Float[Array, "k"]
     steps: Array
 
 
 def _newton_step(curvature: Array, gradient: Array, scale: Array, damping: Array | float) -> Array:
     damped = curvature / jnp.outer(scale, scale) + (damping + 1e-14) * jnp.eye(len(scale))
+    if len(scale) == 1:
+        return -gradient / (scale * cholesky(damped)[0]) ** 2
     return -cho_solve((cholesky(damped), True), gradient / scale) / scale
 
 
@@ -133,9 +139,10 @@ def search(
         return loss_scale * (point.value + slope @ (theta - point.theta))
 
     def step(carry: tuple) -> tuple:
-        theta, state, best, steps, idle = carry
+        theta, state, best, steps, idle, _ = carry
         point, _ = evaluate(residual, theta)
         finite, improved = jnp.isfinite(point.gap), _improves(point, best)
+        shrinkage = jnp.where(improved & (steps > 0), point.gap / best.gap, 1.0)
         best = jax.tree.map(lambda new, old: jnp.where(improved | (steps == 0), new, old), point, best)
         grad = unravel(loss_scale * point.residual @ point.jacobian)
         extra = {"point": point} if default else {"value": loss_scale * point.value, "grad": grad, "value_fn": loss}
@@ -146,17 +153,22 @@ def search(
             target = jnp.where(usable, target, (theta + best.theta) / 2)
             new_state = jax.tree.map(lambda new, old: jnp.where(usable, new, old), new_state, state)
         still = jnp.linalg.norm(best.jacobian * (target - theta)) <= 1e-14 * best.size + 1e-13 * noise
-        return target, new_state, best, steps + 1, jnp.where(still, idle + 1, 0)
+        # Where Gauss-Newton steps are closing in fast, the last one needs no pass over the rows to confirm it.
+        left = jnp.where(default & (best.gap <= CLOSE_ENOUGH * scale(best)), best.gap * shrinkage, best.gap)
+        return target, new_state, best, steps + 1, jnp.where(still, idle + 1, 0), left
+
+    def scale(best: Point) -> Array:
+        return jnp.maximum(jnp.linalg.norm(best.residual), noise)
 
     def unfinished(carry: tuple) -> Array:
-        _, _, best, steps, idle = carry
-        tolerance = 1e-7 * jnp.maximum(jnp.linalg.norm(best.residual), noise) + 1e-14 * best.size
+        _, _, best, steps, idle, left = carry
         stalled = idle >= (1 if default else 50)  # a schedule may begin with steps of 0
-        return (steps == 0) | (jnp.isfinite(best.gap) & (best.gap > tolerance) & ~stalled & (steps <= max_steps))
+        far = jnp.isfinite(left) & (left > _TOLERANCE * scale(best) + 1e-14 * best.size)
+        return (steps == 0) | (far & ~stalled & (steps <= max_steps))
 
-    carry = (theta, stepper.init(unravel(theta)), blank, jnp.array(0), jnp.array(0))
-    _, _, best, steps, _ = lax.while_loop(unfinished, step, carry)
-    return Search(best, steps - 1)
+    carry = (theta, stepper.init(unravel(theta)), blank, jnp.array(0), jnp.array(0), blank.gap)
+    target, _, best, steps, _, left = lax.while_loop(unfinished, step, carry)
+    return Search(best._replace(gap=left), jnp.where(left < best.gap, target, best.theta), steps - 1)
 
 
 def detached(thunk: Callable[[], PyTree]) -> PyTree:

@@ -11,15 +11,20 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
+from jaxeiv.core import terms
+from jaxeiv.core.columns import per_row
 from jaxeiv.core.devices import Layout
 from jaxeiv.core.status import Failure, Status
 
-SUM_SCOPE = "sum_over_blocks_of_"  # with the rows to a block, it ends the name of such a loop when traced
+_VECTOR = 16
 _LARGEST_GRID = 2**22  # of two-way cells; beyond it, even sharded codes are sorted, which gathers them
 
 
 class Block(NamedTuple):
-    """Consecutive rows. An absent row holds a copy of a present one, so that any function of it is finite."""
+    """Consecutive rows, along the last axis of each array.
+
+    An absent row holds a copy of a present one, so that any function of it is finite.
+    """
 
     rows: PyTree
     count: Float[Array, "b"]  # 0 for an absent row, and for one that the block before has covered
@@ -41,7 +46,7 @@ class Table(eqx.Module):
     slots: tuple[int, ...] = eqx.field(static=True)  # a bound on the codes in each dimension of `Block.cluster`
     layout: Layout = eqx.field(static=True)
     numeric: bool = eqx.field(static=True)  # whether every column is a number that must be finite
-    stride: int = eqx.field(static=True, default=1)  # take only one block in so many
+    stride: Array | None = None  # take only one block in so many; such a loop has no reverse-mode derivative
 
     total: Any = 1.0  # sum of counts times weights
     nobs: Any = None
@@ -69,37 +74,45 @@ class Table(eqx.Module):
         """How many independent pieces the data hold."""
         return self.clusters[: self.ways].min() if self.slots else self.nobs
 
-    def sum(self, fn: Callable[[Block], PyTree], empty: Callable[[PyTree], Any], add: Callable[..., Any]) -> PyTree:
-        """``add(sums, fn(block), block)`` over all blocks and devices, in any order, from ``empty(shapes of fn)``."""
+    def sum(self, fn: Callable[[Block], PyTree]) -> PyTree:
+        """One pass: the sum of ``fn(block)``, a pytree of arrays and `Bins`, over all blocks and devices."""
+        if self._blocks == 1:
+            parts = fn(self.first_block())
+            return self.layout.sum(terms.add(terms.zeros(parts), parts))
+        traced_once = jax.jit(lambda block: fn(block))
+        empty = terms.zeros(self.shape_of(traced_once))
+        return self.layout.sum(self.fold(lambda sums, block: terms.add(sums, traced_once(block)), empty))
 
-        def step(sums: PyTree, block: Block) -> PyTree:
-            values = fn(block)
-            return add(empty(values) if sums is None else sums, values, block)
-
-        init = empty(self.shape_of(fn)) if self._loops else None  # None spares a small program a second tracing of fn
-        with jax.named_scope(f"{SUM_SCOPE}{self._size}"):
-            return self.layout.sum(self.fold(step, init))
-
-    def collect(self, fn: Callable[[Block], Float[Array, "b k"]], width: int) -> Float[Array, "n k"]:
+    def collect(self, fn: Callable[[Block], Float[Array, "k b"]], width: int) -> Float[Array, "n k"]:
         """``fn`` for every row on this device."""
         empty = jnp.zeros((self.length, width))
-        return self.fold(lambda out, block: lax.dynamic_update_slice_in_dim(out, fn(block), block.start, 0), empty)
+        return self.fold(lambda out, block: lax.dynamic_update_slice_in_dim(out, fn(block).T, block.start, 0), empty)
 
     def fold(self, step: Callable[[Any, Block], Any], init: PyTree) -> PyTree:
         """Carry ``init`` through this device's blocks, in order."""
-        arrays, size = (self.rows, self.weights, self.counts, self.cluster, self.cells), self._size
-        if not self._loops:
-            return step(init, self._block(arrays, jnp.ones(size), 0))
+        if self._blocks == 1:
+            return step(init, self.first_block())
+        if (stride := self.stride) is not None:
+            steps = -(-self._blocks // stride)
+            return lax.fori_loop(0, steps, lambda i, carry: step(carry, self._block_at(i * stride)), init)
 
-        @jax.named_scope("block")  # so that a loop which JAX hoists out of this one does not pass for a sum
-        def body(carry: PyTree, first: Array) -> tuple[PyTree, None]:
-            start = jnp.minimum(first, self.length - size)  # the last block overlaps, so nothing is padded
-            sliced = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, size), arrays)
-            return step(carry, self._block(sliced, 1.0 * (start + jnp.arange(size) >= first), start)), None
+        def body(carry: PyTree, number: Array) -> tuple[PyTree, None]:
+            return step(carry, self._block_at(number)), None
 
-        firsts = size * jnp.arange(0, self._blocks, self.stride)
         # Reverse mode then recomputes each block instead of keeping something for every row.
-        return lax.scan(jax.checkpoint(body, prevent_cse=False), init, firsts)[0]
+        return lax.scan(jax.checkpoint(body, prevent_cse=False), init, jnp.arange(self._blocks))[0]
+
+    def first_block(self) -> Block:
+        """The first block, which is also an example of the shapes of all."""
+        return self._block(self._arrays, jnp.ones(self._size), 0) if self._blocks == 1 else self._block_at(jnp.int64(0))
+
+    def shape_of(self, fn: Callable[[Block], PyTree]) -> PyTree:
+        """What ``fn`` returns for a block, as shapes."""
+        return jax.eval_shape(lambda: fn(self.first_block()))
+
+    @property
+    def _arrays(self) -> tuple:
+        return self.rows, self.weights, self.counts, self.cluster, self.cells
 
     @property
     def _blocks(self) -> int:
@@ -107,21 +120,21 @@ class Table(eqx.Module):
 
     @property
     def _size(self) -> int:
-        return math.ceil(self.length / self._blocks)
+        """Rows to a block: about equal parts, in whole vector registers."""
+        return min(self.length, self.layout.block, _VECTOR * math.ceil(self.length / self._blocks / _VECTOR))
 
-    @property
-    def _loops(self) -> bool:
-        return self._blocks > 1 or self.layout.tuned
-
-    def shape_of(self, fn: Callable[[Block], PyTree]) -> PyTree:
-        """What ``fn`` returns for a block of one row, as shapes."""
-        arrays = (self.rows, self.weights, self.counts, self.cluster, self.cells)
-        one = jax.tree.map(lambda a: jax.ShapeDtypeStruct((1, *a.shape[1:]), a.dtype), arrays)
-        return jax.eval_shape(lambda arrays: fn(self._block(arrays, jnp.ones(1), 0)), one)
+    @jax.jit
+    def _block_at(self, number: Array) -> Block:
+        size = self._size
+        start = jnp.minimum(number * size, self.length - size)  # the last block overlaps, so nothing is padded
+        sliced = jax.tree.map(
+            lambda a: lax.dynamic_slice_in_dim(a, start, size, allow_negative_indices=False), self._arrays
+        )
+        return self._block(sliced, (start + jnp.arange(size) >= number * size).astype(float), start)
 
     def _block(self, arrays: tuple, fresh: Array, start: Array | int) -> Block:
         rows, weights, counts, cluster, cells = arrays
-        rows = jax.tree.map(self._widen, rows)
+        rows = jax.tree.map(lambda a: jnp.moveaxis(self._widen(a), 0, -1), rows)
         count, share = fresh, jnp.ones_like(fresh) / self.total
         codes = () if cluster is None else tuple(cluster.reshape(len(fresh), -1).astype(int).T)
         if len(codes) == 2:
@@ -131,8 +144,8 @@ class Table(eqx.Module):
             present = (counts != 0) & (weights != 0)
             count, share = fresh * jnp.where(present, counts, 0), share * jnp.where(present, weights, 0)
             codes = tuple(jnp.where(present, code, 0) for code in codes)
-            donor = jax.tree.map(lambda a: jnp.zeros_like(a[0]), rows) if self.donor is None else self.donor
-            rows = jax.tree.map(lambda a, d: jnp.where(present.reshape(-1, *[1] * d.ndim), a, d), rows, donor)
+            donor = jax.tree.map(lambda a: jnp.zeros_like(a[..., 0]), rows) if self.donor is None else self.donor
+            rows = jax.tree.map(lambda a, d: jnp.where(present[(None,) * d.ndim], a, per_row(d, a)), rows, donor)
         return Block(rows, count, share, codes, start)
 
     def _widen(self, column: Array) -> Array:
@@ -145,7 +158,7 @@ class Table(eqx.Module):
     def census(self) -> tuple["Table", Status]:
         """Count the rows, weights and clusters in one pass, and check them."""
         table = replace(self._with_cells(), total=1.0)
-        row = jax.tree.map(lambda a: jnp.zeros(a.shape[1:], a.dtype), table.shape_of(lambda block: block.rows))
+        row = jax.tree.map(lambda a: jnp.zeros(a.shape[:-1], a.dtype), table.shape_of(lambda block: block.rows))
         masked = self.weights is not None or self.counts is not None
 
         def step(carry: tuple, block: Block) -> tuple:
@@ -157,16 +170,20 @@ class Table(eqx.Module):
                 bad_code |= (block.count != 0) & ((code < 0) | (code >= slots))
             if masked:
                 first = jnp.argmax(block.count != 0)
-                donor = jax.tree.map(lambda d, a: jnp.where(tallies[1] > 0, d, a[first]), donor, block.rows)
+                donor = jax.tree.map(lambda d, a: jnp.where(tallies[1] > 0, d, a[..., first]), donor, block.rows)
             if self.numeric:
-                sums = jax.tree.map(lambda s, a: s + jnp.tensordot(weight, a, 1), sums, block.rows)
+                sums = jax.tree.map(lambda s, a: s + jnp.tensordot(weight, jnp.moveaxis(a, -1, 0), 1), sums, block.rows)
             sizes = tuple(size.at[code].add(block.count) for size, code in zip(sizes, block.cluster, strict=True))
-            return tallies + jnp.stack([weight, block.count, bad_weight, bad_code]).sum(1), sizes, sums, donor
+            new = [weight.sum(), block.count.sum(), bad_weight.sum(), bad_code.sum()]
+            return [old + part for old, part in zip(tallies, new, strict=True)], sizes, sums, donor
 
         sizes = tuple(jnp.zeros(slots) for slots in table.slots)
-        init = (jnp.zeros(4), sizes, row if self.numeric else None, row if masked else None)
+        init = ([jnp.zeros(())] * 4, sizes, row if self.numeric else None, row if masked else None)
         *here, donor = table.fold(step, init)
         (total, nobs, bad_weights, bad_codes), sizes, sums = self.layout.sum(here)
+        if not masked:
+            total = nobs = jnp.array(float(self.length * self.layout.shards))
+            bad_weights = jnp.zeros(())
         donor = self.layout.any_of(donor, here[0][1] > 0)
         centre = jax.tree.map(lambda s: s / total, sums)
         table = replace(table, total=total, nobs=nobs, sizes=sizes, centre=centre, donor=lax.stop_gradient(donor))

@@ -1,12 +1,22 @@
-"""What a row adds to a mean: an array, or one of two forms that are much cheaper than the array they stand for."""
+"""What a row adds to a mean: an array, or one of two forms that are much cheaper than the array they stand for.
 
+The shapes below are those for one row. In a block, every array has one more axis at its end, for the rows.
+"""
+
+import math
 from collections.abc import Callable
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
+
+from jaxeiv.core.columns import add_up, combine, cross
+
+_FEW_TO_LOOK_UP = 8  # values in a bin; one at a time, they need not be transposed
+_WIDTH_FOR_EACH_OUTPUT = 3  # a wider term costs more to copy than a product of its own does
 
 
 class Outer(NamedTuple):
@@ -24,87 +34,111 @@ class Bins(eqx.Module):
     size: int = eqx.field(static=True)
 
 
+class Implicit(NamedTuple):
+    """A block's terms, given only by ``along(coefficients)``, their inner product with those. Their mean is known."""
+
+    along: Callable[[PyTree], Float[Array, "b"]]
+
+
 def _map(fn: Callable, terms: PyTree, *rest: PyTree) -> PyTree:
-    return jax.tree.map(fn, terms, *rest, is_leaf=lambda leaf: isinstance(leaf, Outer | Bins))
+    return jax.tree.map(fn, terms, *rest, is_leaf=lambda leaf: isinstance(leaf, Outer | Bins | Implicit))
 
 
-def zeros(terms: PyTree) -> PyTree:
-    """An empty sum, for the shapes of a block of terms."""
+def weighted(terms: PyTree, weight: Float[Array, "b"]) -> PyTree:
+    """A block's part in a weighted sum, in the form that `add` takes: arrays, and `Bins` that are still to be added."""
 
-    def empty(term: Any) -> Array:
+    def one(term: Any) -> Array | Bins:
         if isinstance(term, Outer):
-            return jnp.zeros((*term.left.shape[1:], term.right.shape[-1]))
+            return cross(term.left, term.right, weight)
         if isinstance(term, Bins):
-            return jnp.zeros((term.size, *term.value.shape[term.index.ndim :]))
-        return jnp.zeros(term.shape[1:], jnp.result_type(term.dtype, float))
+            return Bins(term.index, term.value * weight[(None,) * (term.value.ndim - 1)], term.size)
+        return term @ weight
 
-    return _map(empty, terms)
+    return _map(one, terms)
 
 
-def add(total: PyTree, terms: PyTree, weight: Float[Array, "b"]) -> PyTree:
-    """Add a block of terms to a weighted sum."""
+def zeros(parts: PyTree) -> PyTree:
+    """An empty sum, for the shapes of a block's parts."""
 
-    def weighted(array: Array) -> Array:
-        return array * weight.reshape(-1, *[1] * (array.ndim - 1))
+    def empty(part: Any) -> Array:
+        if isinstance(part, Bins):
+            return jnp.zeros((part.size, *part.value.shape[part.index.ndim - 1 : -1]))
+        return jnp.zeros(part.shape, part.dtype)
 
-    def one(term: Any, total: Array) -> Array:
+    return _map(empty, parts)
+
+
+def add(total: PyTree, parts: PyTree) -> PyTree:
+    """Add a block's parts to a sum."""
+
+    def one(part: Any, total: Array) -> Array:
+        if isinstance(part, Bins):
+            return total.at[part.index].add(jnp.moveaxis(part.value, -1, part.index.ndim - 1))
+        return total + part
+
+    return _map(one, parts, total)
+
+
+def _flat(columns: Array) -> Float[Array, "m b"]:
+    return columns.reshape(math.prod(columns.shape[:-1]), columns.shape[-1])
+
+
+def contract(terms: PyTree, coefficients: PyTree) -> Float[Array, "b"]:
+    """For each row of a block, the inner product of its terms with coefficients shaped like their mean."""
+
+    def one(term: Any, coefficient: PyTree) -> Array:
+        if isinstance(term, Implicit):
+            return term.along(coefficient)
+        if isinstance(term, Bins):
+            if term.index.ndim == 1 and len(values := _flat(term.value)) <= _FEW_TO_LOOK_UP:
+                tables = coefficient.reshape(term.size, len(values)).T
+                return reduce(jnp.add, (table[term.index] * value for table, value in zip(tables, values, strict=True)))
+            return add_up(_flat(jnp.moveaxis(coefficient[term.index], term.index.ndim - 1, -1) * term.value))
         if isinstance(term, Outer):
-            if term.left.shape[-1] < term.right.shape[-1]:
-                return total + jnp.einsum("n...a,n...b->...ab", weighted(term.left), term.right)
-            return total + jnp.einsum("n...a,n...b->...ab", term.left, weighted(term.right))
-        if isinstance(term, Bins):
-            return total.at[term.index].add(weighted(term.value))
-        return total + jnp.tensordot(term, weight, (0, 0))  # in this order, derivatives vectorise over rows
+            wide, narrow = term
+            if wide.shape[-2] >= narrow.shape[-2]:
+                coefficient = coefficient.mT
+            else:
+                wide, narrow = narrow, wide
+            return add_up(_flat((combine(coefficient, wide) if wide.ndim == 2 else coefficient @ wide) * narrow))
+        return jnp.real(combine(coefficient.ravel(), _flat(term)))
 
-    return _map(one, terms, total)
-
-
-def contract(terms: PyTree, coefficients: PyTree) -> Float[Array, "b k"]:
-    """For each row of a block, the inner products of its terms with ``k`` stacked sets of coefficients."""
-
-    def flat(array: Array) -> Array:
-        return array.reshape(len(array), -1)
-
-    def one(term: Any, coefficient: Array) -> Array:
-        if isinstance(term, Bins):
-            picked = coefficient[:, term.index] * term.value
-            return picked.reshape(len(coefficient), len(term.index), -1).sum(-1).T
-        if isinstance(term, Outer):
-            left, right = term
-            if left.shape[-1] < right.shape[-1]:
-                left, right, coefficient = right, left, jnp.swapaxes(coefficient, -1, -2)
-            if len(coefficient) < left.shape[-1] and left.ndim == 2 and 0 < right.shape[1] <= 3:
-                return sum((left @ coefficient[..., j].T) * right[:, j, None] for j in range(right.shape[1]))  # pyright: ignore
-            if len(coefficient) < left.shape[-1]:  # then this is smaller than the outer products themselves
-                half = jnp.einsum("n...a,k...ab->nk...b", left, coefficient) * right[:, None]
-                return half.reshape(*half.shape[:2], -1).sum(-1)
-            term = left[..., None] * right[..., None, :]
-        return jnp.real(flat(term) @ flat(coefficient).T)
-
-    return sum(jax.tree.leaves(_map(one, terms, coefficients)), start=jnp.zeros(()))
+    return reduce(jnp.add, jax.tree.leaves(_map(one, terms, coefficients)) or [jnp.zeros(())])
 
 
-def inner(terms: PyTree, coefficients: PyTree) -> Float[Array, ""]:
-    """The inner product of one row's terms with coefficients shaped like their mean."""
+def contract_many(terms: PyTree, coefficients: PyTree, k: int) -> tuple[list[Array], list[Array], list[Array]]:
+    """`contract` for ``k`` stacked sets of coefficients, left unfinished so that many can share one matrix product.
 
-    def one(term: Any, coefficient: Array) -> Array:
-        if isinstance(term, Outer):
-            return jnp.einsum("...ab,...b->...a", coefficient, term.right).ravel() @ term.left.ravel()
-        if isinstance(term, Bins):
-            return jnp.sum(coefficient[term.index] * term.value)
-        return jnp.real(jnp.ravel(coefficient) @ jnp.ravel(term))
+    Returns:
+        Matrices, the variables that each is to multiply, and the finished parts for terms that are too wide for that.
+    """
+    matrices, variables, finished = [], [], []
 
-    return sum(jax.tree.leaves(_map(one, terms, coefficients)), start=jnp.zeros(()))
+    def one(term: Any, coefficient: PyTree) -> None:
+        narrow = not isinstance(term, Bins | Implicit) and _width(term) <= _WIDTH_FOR_EACH_OUTPUT * k
+        if narrow and not jnp.iscomplexobj(coefficient):
+            variables.append(_flat(dense(term)))
+            matrices.append(coefficient.reshape(k, len(variables[-1])))
+        else:
+            finished.append(jax.vmap(partial(contract, term))(coefficient))
+
+    _map(one, terms, coefficients)
+    return matrices, variables, finished
+
+
+def _width(term: Array | Outer) -> int:
+    return max(term.left.shape[-2], term.right.shape[-2]) if isinstance(term, Outer) else len(_flat(term))
 
 
 def dense(terms: PyTree) -> PyTree:
-    """One row's terms as the plain arrays that they stand for."""
+    """A block's terms as the plain arrays that they stand for."""
 
     def one(term: Any) -> Array:
         if isinstance(term, Outer):
-            return term.left[..., None] * term.right[..., None, :]
+            return term.left[..., None, :] * term.right[..., None, :, :]
         if isinstance(term, Bins):
-            return jnp.zeros((term.size, *term.value.shape[term.index.ndim :])).at[term.index].add(term.value)
+            empty = zeros(term)
+            return jax.vmap(lambda index, value: empty.at[index].add(value), -1, -1)(term.index, term.value)
         return term
 
     return _map(one, terms)

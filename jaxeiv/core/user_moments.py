@@ -13,6 +13,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxeiv.core.checks import as_array, make_table, require_choice, require_float64, require_search_options
+from jaxeiv.core.columns import Columnwise
 from jaxeiv.core.covariance import Covariance, Textbook, as_covariance
 from jaxeiv.core.diagnostics import criterion_test, distance_test
 from jaxeiv.core.driver import Inputs, evaluate, run
@@ -122,7 +123,7 @@ class _Moments(Estimator):
     def problem(self, sample: Sample) -> tuple[Problem, tuple[int, ...]]:
         """The problem in real numbers, and the shape of its conditions."""
         node = () if self.nodes is None else (self.nodes[0],)
-        one_row = sample._table.shape_of(lambda block: jax.tree.map(lambda a: a[0], block.rows))
+        one_row = sample._table.shape_of(lambda block: jax.tree.map(lambda a: a[..., 0], block.rows))
         shape = jax.eval_shape(lambda row: jax.tree.map(jnp.asarray, self.moments(self.init, row, *node)), one_row)
         _, restore = real_parts(jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shape))
 
@@ -181,11 +182,13 @@ class _Moments(Estimator):
         sample, covariance = problem.sample, optimum.covariance
         if not optimal:
             terms = problem.terms(at)
-            covariance = sample.covariance(lambda row: terms(row).ravel())
+            covariance = sample.covariance(Columnwise(lambda rows: jax.lax.collapse(terms(rows), 0, -1)))
         if self.nodes is None:
             test = distance_test(optimum.conditions, optimum.jacobian, covariance, sample.units)
             if optimal and self.weighting == "cue":  # its minimum is not where the fixed-weight criterion has one
-                return Test.chi_square(jnp.sum((optimum.root @ optimum.conditions) ** 2), test.df, test.null)
+                return Test.chi_square(
+                    jnp.sum((optimum.root @ optimum.conditions) ** 2), test.df, test.null, len(covariance)
+                )
             return test
         return criterion_test(optimum.conditions, optimum.jacobian, optimum.root, covariance)
 

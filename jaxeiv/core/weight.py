@@ -4,13 +4,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxeiv.core.columns import add_up, combine, on_columns
 from jaxeiv.core.linalg import whitener
 from jaxeiv.core.sample import Sample
-from jaxeiv.core.terms import Outer
 
 
 @dataclass(frozen=True)
@@ -22,7 +21,7 @@ class Weight:
 
     Attributes:
         covariance: The matrix. Influences ignore it.
-        drift: For a vector v, zeros that have the derivative of ``covariance @ v``.
+        drift: For a vector v, returns zeros whose derivative equals that of ``covariance @ v``.
     """
 
     sample: Sample
@@ -37,18 +36,28 @@ class Weight:
 
     @classmethod
     def from_terms(cls, sample: Sample, fn: Callable[[Any], Float[Array, "... m"]], pooled: bool = True) -> "Weight":
-        """The inverse of ``sample.spread(fn)``; with ``pooled=False``, of that matrix as if there were no clusters."""
+        """The inverse of ``sample.spread(fn, pooled)``."""
         if pooled and sample.clustered:
             return cls.from_covariance(sample, sample.spread(fn))
-        covariance = sample.once(lambda: sample._sum(lambda block: Outer(*[jax.vmap(fn)(block.rows)] * 2), 2))
+
+        def form(first: Array, second: Array, rows: Any) -> Array:
+            values = on_columns(fn)(rows)
+            if values.ndim == 2:
+                return combine(first, values) * combine(second, values)
+            first, second = (add_up(jnp.swapaxes(one[..., None] * values, 0, 1)) for one in (first, second))
+            return add_up(first * second)
+
+        return cls.from_form(sample, sample.once(lambda: sample.spread(fn, pooled=False)), form)
+
+    @classmethod
+    def from_form(
+        cls, sample: Sample, covariance: Float[Array, "... m m"], form: Callable[[Array, Array, Any], Float[Array, "b"]]
+    ) -> "Weight":
+        """The inverse of a known `Sample.spread` over rows. For a row's terms t, ``form(u, v, rows)`` is (u't)(v't)."""
 
         def drift(vector: Array) -> Array:
-            def product(row: Any) -> Array:
-                term = fn(row)
-                return term * jnp.sum(term * vector, axis=-1, keepdims=True)
-
             known = jnp.matvec(covariance, vector)
-            return sample._sum(lambda block: jax.vmap(product)(block.rows), 2, known) - known
+            return sample.known_mean(known, lambda other, rows: form(other, vector, rows), power=2) - known
 
         return cls(sample, covariance, drift)
 

@@ -10,7 +10,8 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from jaxeiv.core import terms
-from jaxeiv.core.gmm import Optimum, Problem, converged, iterate, settle
+from jaxeiv.core.columns import Columnwise
+from jaxeiv.core.gmm import Optimum, Problem, converged, iterate, settle_at_root
 from jaxeiv.core.linalg import scale_of, whitener
 from jaxeiv.core.solver import detached
 from jaxeiv.core.status import Status
@@ -31,9 +32,9 @@ class Scheme:
         self._identity = jnp.broadcast_to(jnp.eye(shape[-1]), (*shape, shape[-1]))
         self._inflation = importance[..., None] ** -0.5
 
-    def _terms(self, params: PyTree, means: PyTree = None) -> Callable[[Any], Array]:
+    def _terms(self, params: PyTree, means: PyTree = None) -> Columnwise:
         plain = self._problem.terms(params, means)
-        return lambda row: plain(row) * self._inflation
+        return plain if self._identity.ndim == 2 else Columnwise(lambda rows: plain(rows) * self._inflation[..., None])
 
     def _weight_at(self, params: PyTree) -> Weight:
         return Weight.from_terms(self._sample, self._terms(params))
@@ -50,11 +51,14 @@ class Scheme:
         def one_round(carry: tuple, noise: Array) -> tuple:
             theta, covariance = carry
             root, _ = whitener(covariance)
-            found = problem.search(unravel(theta), lambda _: root, noise)
-            spread = self._weight_at(unravel(found.best.theta)).covariance
+            found = problem.search_from_afar(unravel(theta), root, noise, noise == 0)
+            # After a round with the efficient weight, the covariance would only confirm that the noise is 1.
+            spread = lax.cond(
+                diagonal | (noise == 0), lambda: self._weight_at(unravel(found.theta)).covariance, lambda: covariance
+            )
             status = converged(found, jnp.sqrt(jnp.sum((root @ spread) * root) / found.best.residual.size))
             spread = self._identity * scale_of(spread)[..., None] ** 2 if diagonal else spread
-            return (found.best.theta, spread), (found.best.theta, status, covariance)
+            return (found.theta, spread), (found.theta, status, covariance)
 
         def run() -> PyTree:
             return lax.scan(one_round, (theta, covariance), jnp.minimum(jnp.arange(rounds), 1.0))[1]
@@ -69,21 +73,21 @@ class Scheme:
     def exact(self, start: PyTree) -> Optimum:
         """As many conditions as parameters: the weight only helps the search, by putting them on one scale."""
         _, (found, status, covariance) = self._rounds(start, self._first_covariance(), 2, diagonal=True)
-        return settle(self._problem, found, self._fixed(covariance), status)
+        return settle_at_root(self._problem, found, self._fixed(covariance), status)
 
     def matrix(self, start: PyTree, weight: Float[Array, "... m m"]) -> Optimum:
         """A weight matrix that is given."""
         root, _ = whitener(jnp.broadcast_to(weight, self._identity.shape) / self._inflation[..., None] ** 2)
         ((found, status, _),) = self._rounds(start, root.mT @ root, 1)
-        return settle(self._problem, found, self._fixed(root.mT @ root), status)
+        return settle_at_root(self._problem, found, self._fixed(root.mT @ root), status)
 
     def two_step(self, start: PyTree) -> tuple[Optimum, PyTree]:
         """The identity, then the efficient weight at that estimate, which is returned too."""
         (first, first_status, _), (second, status, _) = self._rounds(start, self._first_covariance(), 2)
         if not self._sample.first_order:
-            first = settle(self._problem, first, self._fixed(self._first_covariance()), first_status).params
+            first = settle_at_root(self._problem, first, self._fixed(self._first_covariance()), first_status).params
         weight = self._weight_at(first)
-        return settle(self._problem, second, lambda _: weight, first_status & status), first
+        return settle_at_root(self._problem, second, lambda _: weight, first_status & status), first
 
     def iterated(self, start: PyTree) -> Optimum:
         """The estimate that is best under its own weight."""
@@ -95,29 +99,30 @@ class Scheme:
         problem, sample = self._problem, self._sample
         _, (second, _, _) = self._rounds(start, self._first_covariance(), 2)
         found = sample.once(lambda: detached(lambda: problem.search(second, lambda at: self._weight_at(at).root)))
-        return settle(
-            problem, ravel_pytree(start)[1](found.best.theta), self._weight_at, converged(found), self._own_slope
+        return settle_at_root(
+            problem, ravel_pytree(start)[1](found.theta), self._weight_at, converged(found), self._own_slope
         )
 
     def _own_slope(self, params: PyTree, weighted: Array) -> Float[Array, "k"]:
         """Minus half the derivative of a'S(params)a, where a is ``weighted`` and S the conditions' covariance."""
-        (theta, unravel), moments = ravel_pytree(params), self._problem.moments
-        assert moments is not None
-        local = None
-        if self._problem.transform is not None:  # the terms then depend on the means, which move with the parameters
+        (theta, unravel), problem, local = ravel_pytree(params), self._problem, None
 
-            def with_slope(row: Any) -> tuple:
-                return jax.jacfwd(lambda theta: (terms.dense(moments(unravel(theta), row)),) * 2, has_aux=True)(theta)
+        def with_derivative(fn: Callable[[Array], PyTree]) -> tuple[PyTree, PyTree]:
+            derivative, value = jax.jacfwd(lambda at: (fn(at),) * 2, has_aux=True)(theta)
+            return jax.tree.map(lambda a: a.mT, derivative), value
 
-            local = self._sample.mean(with_slope)
+        if problem.transform is not None:  # the terms then depend on the means, which move with the parameters
+            local = self._sample.mean(
+                Columnwise(lambda rows: with_derivative(lambda at: terms.dense(problem.moments_at(unravel(at))(rows))))
+            )
 
-        def projected(at: Array, row: Any) -> tuple[Array, Array]:
+        def projected(at: Array, rows: Any) -> Array:
             means = None if local is None else jax.tree.map(lambda slope, mean: mean + slope @ (at - theta), *local)
-            value = jnp.sum(self._terms(unravel(at), means)(row) * weighted, axis=-1)
-            return value, value
+            return jnp.vecmat(weighted, self._terms(unravel(at), means)(rows))
 
-        def stacked(row: Any) -> Array:
-            slope, value = jax.jacfwd(projected, has_aux=True)(theta, row)
-            return jnp.concatenate([value[..., None], slope], axis=-1)
+        @Columnwise
+        def stacked(rows: Any) -> Array:
+            derivative, value = with_derivative(lambda at: projected(at, rows))
+            return jnp.concatenate([value[..., None, :], derivative], axis=-2)
 
         return -self._sample.spread(stacked)[..., 0, 1:].reshape(-1, len(theta)).sum(0)

@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from jaxeiv.core.checks import require_whole
+from jaxeiv.core.columns import Columnwise, add_up
 from jaxeiv.core.diagnostics import distance_test, rank_test
 from jaxeiv.core.errors import InputError
 from jaxeiv.core.estimator import Estimator, Row, Solution
@@ -18,13 +19,12 @@ from jaxeiv.core.gmm import Optimum, Problem, enough_units, iterate
 from jaxeiv.core.regression import Regression
 from jaxeiv.core.result import Concern, Test
 from jaxeiv.core.sample import Sample
-from jaxeiv.core.terms import Outer
-from jaxeiv.core.weight import Weight
 from jaxeiv.estimators.instrumented import linear_slope_test
 from jaxeiv.estimators.latent import latent_shares, misfit
 from jaxeiv.estimators.linear import all_coefficients, error_mix, partial_out
+from jaxeiv.estimators.residual_moments import ResidualMoments
 from jaxeiv.moments.cumulants import cumulant_equations, cumulants_from_moments
-from jaxeiv.moments.series import convolution_matrix, monomials, multi_indices, positions
+from jaxeiv.moments.series import convolution_matrix
 
 MAX_MOMENTS = 500
 _WEAK_LEVEL = 0.01
@@ -87,7 +87,7 @@ class Cumulant(Estimator):
 
     def slope_test(self, sample: Sample) -> Callable[[Array], Test]:
         system = CumulantSystem(sample, partial_out(sample)[0], self.order)
-        joint = jnp.einsum("iaf,fg,jbg->iajb", system.loadings, system.feature_covariance(), system.loadings)
+        joint = jnp.einsum("iaf,fg,jbg->iajb", system.loadings, system.features.covariance(), system.loadings)
         test = linear_slope_test(system.cross, joint, sample.units)
         return lambda slopes: test(slopes / system.in_units(1.0))
 
@@ -98,44 +98,18 @@ class Cumulant(Estimator):
 class CumulantSystem:
     """The equations ``cross @ (-slopes, 1) = 0`` in the standardised, partialled (x, y).
 
-    A row's influence on ``cross``, partialling included, is ``loadings @ features(row)``. With ``pooled=False`` the
+    A row's influence on ``cross``, partialling included, is ``loadings`` times its ``features``. With ``pooled=False`` the
     weight matrix ignores clusters.
     """
 
     def __init__(self, sample: Sample, partialled: Regression, order: int, pooled: bool = True) -> None:
         self._sample, self._partialled, self._order = sample, partialled, order
-        variables, k = len(partialled.covariance), len(partialled.coefficients)
-        self._scale = scale = sample.once(lambda: jnp.sqrt(jnp.diag(partialled.covariance)))
-
-        def products(row: Row) -> Outer:
-            constant = jnp.ones(int(not sample.intercept))
-            return Outer(
-                jnp.append(partialled.design(row), constant), monomials(partialled.residual(row) / scale, order)
-            )
-
-        with_design = sample.mean(products)
-        moments = with_design[-1]
-
-        def features(row: Row) -> Array:
-            standard = partialled.residual(row) / scale
-            return jnp.concatenate(
-                [monomials(standard, order) - moments, jnp.outer(partialled.design(row), standard).ravel()]
-            )
-
-        # The derivative of a monomial is its exponent times a lower monomial.
-        exponents = np.array(multi_indices(variables, order))
-        lowered = positions(exponents - np.eye(variables, dtype=int)[:, None], order)
-        through_controls = (partialled.solve(sample, with_design[:k])[:, lowered] * exponents.T).reshape(
-            -1, len(moments)
-        )
-        on_moments = jnp.concatenate([jnp.eye(len(moments)), -through_controls.T], axis=1)
+        self.features = features = ResidualMoments(sample, partialled, order, pooled)
+        variables, self._scale = len(partialled.covariance), features.scale
         equations = cumulant_equations(variables, order)
-        self.cross = cumulants_from_moments(moments, variables, order)[equations]
-        self.loadings = solve_triangular(convolution_matrix(moments, variables, order), on_moments, lower=True)[
-            equations
-        ]
-        self._features, self._weight = features, Weight.from_terms(sample, features, pooled)
-        self._known = self._weight.covariance if pooled or not sample.clustered else None
+        self.cross = cumulants_from_moments(features.moments, variables, order)[equations]
+        smoothing = convolution_matrix(features.moments, variables, order)
+        self.loadings = solve_triangular(smoothing, features.loadings, lower=True)[equations]
 
     def in_units(self, slopes: Array | float) -> Float[Array, "p"]:
         """Slopes for the standardised variables, taken back to the data's own units."""
@@ -145,9 +119,9 @@ class CumulantSystem:
         """Minimum distance, with the efficient weight iterated from slopes of 0."""
         problem = Problem(self._sample, None, lambda slopes, _: self.cross @ error_mix(slopes), linear=True)
         start = jnp.zeros(self.cross.shape[1] - 1)
-        return iterate(problem, start, lambda slopes: self._weight.mapped(error_mix(slopes) @ self.loadings))
+        return iterate(problem, start, lambda slopes: self.features.weight.mapped(error_mix(slopes) @ self.loadings))
 
-    def leverage(self, optimum: Optimum) -> Callable[[Row], Array]:
+    def leverage(self, optimum: Optimum) -> Columnwise:
         """A row's part in the equations' Jacobian, plus half its part in the weight of the spare equations.
 
         A row that dominates the weight matrix steers it away from its own error. To first order its whole part there
@@ -158,19 +132,20 @@ class CumulantSystem:
         spare = optimum.root @ (terms - optimum.jacobian @ optimum.sensitivity @ terms)
         size = self._sample.effective_size
 
-        def own_part(row: Row) -> Array:
-            features = self._features(row)
-            return len(optimum.bread) + on_features @ features + jnp.sum((spare @ features) ** 2) / (2 * size)
+        def own_part(rows: Row) -> Array:
+            values = self.features.along(jnp.vstack([on_features, spare]), rows)
+            return len(optimum.bread) + values[0] + add_up(values[1:] ** 2) / (2 * size)
 
-        return own_part
+        return Columnwise(own_part)
 
-    def feature_covariance(self) -> Float[Array, "f f"]:
-        return self._sample.covariance(self._features, self._known)
+    @cached_property
+    def _feature_covariance(self) -> Float[Array, "f f"]:
+        return self.features.covariance()
 
     def covariance(self, mix: Float[Array, "p+1"], equations: int | None = None) -> Float[Array, "m m"]:
         """The covariance of ``cross[:equations] @ mix``, for tests."""
         loadings = mix @ self.loadings[:equations]
-        return loadings @ self.feature_covariance() @ loadings.T
+        return loadings @ self._feature_covariance @ loadings.T
 
     def strength(self, order: int = 4) -> dict[str, Test | Concern]:
         """Whether the equations up to ``order`` have full rank. Higher orders are too noisy to add to the evidence."""

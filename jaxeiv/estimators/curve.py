@@ -14,6 +14,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from jaxeiv.core.checks import require_search_options
+from jaxeiv.core.columns import Columnwise, shifted
 from jaxeiv.core.errors import InputError
 from jaxeiv.core.estimator import Estimator, Names, Row
 from jaxeiv.core.pytrees import as_parameters, leaf_labels
@@ -22,7 +23,7 @@ from jaxeiv.core.result import Concern, Test
 from jaxeiv.core.sample import Sample
 from jaxeiv.core.status import Failure, Status
 from jaxeiv.core.terms import Outer
-from jaxeiv.estimators.instrumented import WEAK_F, first_stage_strength
+from jaxeiv.estimators.instrumented import WEAK_F, first_stage_strength, first_stage_variables
 
 Curve = Callable[[Float[Array, "p"], PyTree, Float[Array, "k"]], Float[Array, ""]]
 
@@ -133,7 +134,7 @@ class FirstStage(NamedTuple):
     size: Float[Array, ""]
     strength: Test
     status: Status
-    standardised: Callable[[Row], Float[Array, "p"]]  # v, less its centre and over its scale
+    standardised: Callable[[Row], Float[Array, "p *b"]]  # v, less its centre and over its scale
 
     @property
     def weakness(self) -> Float[Array, ""]:
@@ -146,12 +147,14 @@ class FirstStage(NamedTuple):
 
 def first_stage(sample: Sample) -> FirstStage:
     """Fit ``v``, the part of ``x`` that the instruments and controls predict."""
-    first = regress(sample, lambda row: row.x, lambda row: jnp.append(row.instruments, row.controls), sample.intercept)
+    first = regress(sample, *first_stage_variables, sample.intercept)
     k, slopes = len(first.coefficients), first.coefficients
     known = sample.once(lambda: (first.design(sample.pivot), first.moments[:k, :k]))
-    mean, square = sample.mean(lambda row: (first.design(row), Outer(*[first.design(row)] * 2)), known)
+    mean, square = sample.mean(Columnwise(lambda rows: (first.design(rows), Outer(*[first.design(rows)] * 2))), known)
     covariance = slopes.T @ (square - jnp.outer(mean, mean)) @ slopes
     scale = jnp.sqrt(jnp.diag(covariance))
+    loadings = slopes / scale[None]
+    offset = mean @ loadings
     total = jnp.diag(first.moments)[k:]
     varies = (total > 1e-26 * sample.pivot.x**2) & (scale > 0)
     status = (
@@ -167,7 +170,7 @@ def first_stage(sample: Sample) -> FirstStage:
         size=sample.effective_size,
         strength=sample.once(lambda: first_stage_strength(sample, first)),
         status=status,
-        standardised=lambda row: (first.design(row) - mean) @ (slopes / scale),
+        standardised=lambda rows: shifted(first.combine(rows, loadings), offset),
     )
 
 

@@ -12,24 +12,26 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxeiv.core.checks import as_array, require_search_options, require_whole
+from jaxeiv.core.columns import Columnwise
 from jaxeiv.core.diagnostics import criterion_test
 from jaxeiv.core.errors import InputError
-from jaxeiv.core.estimator import Estimator, Row, Solution
-from jaxeiv.core.gmm import Problem, converged, enough_rows, leverage, settle
+from jaxeiv.core.estimator import Estimator, Solution
+from jaxeiv.core.gmm import Problem, as_root, converged, enough_rows, settle
 from jaxeiv.core.linalg import inverse, whitener
 from jaxeiv.core.regression import Regression
 from jaxeiv.core.result import Concern, Test
 from jaxeiv.core.sample import Sample
 from jaxeiv.core.solver import Search, detached
-from jaxeiv.core.weight import Weight
 from jaxeiv.estimators.cumulant import CumulantSystem
 from jaxeiv.estimators.instrumented import SLOPE_NULL
 from jaxeiv.estimators.latent import latent_shares, misfit
 from jaxeiv.estimators.linear import all_coefficients, error_mix, partial_out
+from jaxeiv.estimators.tilted_moments import TiltedMoments, search_problem, standardised
 from jaxeiv.moments.characteristic import Rays
 
 _MAX_REGRESSORS = 6
 _MAX_CONDITIONS = 2000
+_EXPLORED_ROWS = 2**16
 
 _RIVAL = (
     "Different starting values end at different minima, and one of the others fits almost as well as the one "
@@ -94,13 +96,15 @@ class IGMM(Estimator):
                 f"{p} regressors and {count} nodes make {conditions:,}"
             )
 
-    def _rays(self, p: int, y_sd: Array, error_sd: Array) -> Rays:
-        """The nodes for standardised (x, y), in which the error has standard deviation ``error_sd``."""
+    def _rays(self, scale: Float[Array, "p+1"], sd: Float[Array, "p+1"], error_sd: Array) -> Rays:
+        """The nodes for (x, y) over ``scale``, given the standard deviations of (x, y) and of the error."""
+        p = len(sd) - 1
+        shifts = (self.shift * scale / sd)[: p if self.shift else 0]
         if isinstance(self.nodes, int):
             points, importance = (half[self.nodes :] for half in np.polynomial.hermite_e.hermegauss(2 * self.nodes))
-            return Rays(p, self.scale * points / error_sd, importance / importance.sum(), self.shift)
-        points = self.nodes[jnp.argsort(jnp.abs(self.nodes))] * y_sd
-        return Rays(p, points, np.full(len(points), 1 / len(points)), self.shift)
+            return Rays(p, self.scale * points * scale[-1] / error_sd, importance / importance.sum(), shifts)
+        points = self.nodes[jnp.argsort(jnp.abs(self.nodes))] * scale[-1]
+        return Rays(p, points, np.full(len(points), 1 / len(points)), shifts)
 
     def solve(self, sample: Sample) -> Solution:
         partialled, status = partial_out(sample)
@@ -115,42 +119,44 @@ class IGMM(Estimator):
         )
 
     def _slopes(self, sample: Sample, partialled: Regression) -> tuple[Array, Solution]:
-        sd = jnp.sqrt(jnp.diag(partialled.covariance))
-        correlation, p, units = partialled.covariance / jnp.outer(sd, sd), len(sd) - 1, sd[-1] / sd[:-1]
+        cumulants, sd = CumulantSystem(sample, partialled, 4, pooled=False), jnp.sqrt(jnp.diag(partialled.covariance))
+        correlation, p, scale = partialled.covariance / jnp.outer(sd, sd), len(sd) - 1, cumulants.features.scale
         least_squares = inverse(correlation[:p, :p])[0] @ correlation[:p, p]
-        rays = self._rays(p, sd[-1], jnp.sqrt(1 - least_squares @ correlation[:p, p]))
+        rays = self._rays(scale, sd, sd[-1] * jnp.sqrt(1 - least_squares @ correlation[:p, p]))
+        z = standardised(partialled, scale)
         problem = Problem(
             sample,
-            lambda slopes, row: rays.products(partialled.residual(row) / sd, slopes),
+            Columnwise(lambda slopes, rows: rays.products(slopes)(z(rows))),
             lambda _, means: rays.conditions(means),
-            self.optimizer,
         )
 
-        cumulants = CumulantSystem(sample, partialled, 4, pooled=False)
-        start = sample.given(cumulants.in_units(cumulants.iterated().params) / units)
-        terms = rays.terms(start, problem.means(start))
-        inflation = jnp.asarray(rays.importance[:, None] ** -0.5)
-        weight = Weight.from_terms(sample, lambda row: inflation * terms(partialled.residual(row) / sd), pooled=False)
+        start = sample.given(cumulants.iterated().params)
+        weight = TiltedMoments(sample, partialled, scale, rays, start).weight()
         root = weight.root
 
         def explore() -> tuple[Search, Array, Array]:
             orthogonal = jnp.linalg.eigh(correlation)[1][:, 0]
-            return _explore(problem, root, jnp.stack([start, least_squares, -orthogonal[:p] / orthogonal[p]]))
+            starts = jnp.stack([start, least_squares, -orthogonal[:p] / orthogonal[p]])
+            return _explore(search_problem(sample, z, rays, self.optimizer), root, starts)
 
         found, minima, excess = sample.once(lambda: detached(explore))
-        optimum = settle(problem, found.best.theta, lambda _: weight, converged(found))
+        near = as_root(problem, found.theta, lambda _: weight)
+        moments = TiltedMoments(sample, partialled, scale, rays, near, movable=True)
+        local = Problem(sample, None, lambda slopes, _: rays.conditions(moments.means_at(slopes)))
+        optimum = settle(local, near, lambda _: weight, converged(found))
 
         def diagnose() -> dict[str, Test | Concern]:
             findings = cumulants.strength(4 if self.shift else 3)
             if len(optimum.conditions) > p:
-                covariance = _covariance(sample, partialled, sd, rays, optimum.params, optimum.means)
-                findings["overid"] = criterion_test(optimum.conditions, optimum.jacobian, root, covariance)
-            apart = jnp.sum(((minima - optimum.params) @ found.best.jacobian.T) ** 2, axis=1) > 4
+                findings["overid"] = criterion_test(optimum.conditions, optimum.jacobian, root, moments.covariance())
+            # On a subsample even the best minimum is some standard errors from the estimate, so compare with that one.
+            apart = jnp.sum(((minima - minima[jnp.argmin(excess)][None]) @ found.best.jacobian.T) ** 2, axis=1) > 4
             return findings | {"rival": Concern(jnp.any(apart & (excess < 4)), _RIVAL)}
 
-        slopes, status = optimum.params * units, enough_rows(sample, root.shape[-1]) & optimum.status
-        own_part = sample.once(lambda: leverage(problem, optimum))
-        return slopes, Solution(slopes, {}, status, diagnose, details={"minima": minima * units}, leverage=own_part)
+        slopes, status = cumulants.in_units(optimum.params), enough_rows(sample, root.shape[-1]) & optimum.status
+        own_part = sample.once(lambda: moments.leverage(optimum.sensitivity))
+        details = {"minima": jax.vmap(cumulants.in_units)(minima)}
+        return slopes, Solution(slopes, {}, status, diagnose, details=details, leverage=own_part)
 
     def slope_test(self, sample: Sample) -> Callable[[Array], Test]:
         """The criterion with its weights and nodes set at the tested slopes, so that it stays regular far out."""
@@ -159,12 +165,9 @@ class IGMM(Estimator):
 
         def test(slopes: Array) -> Test:
             mix, standard = error_mix(slopes), slopes * sd[:-1] / sd[-1]
-            rays = self._rays(len(slopes), sd[-1], jnp.sqrt(mix @ partialled.covariance @ mix) / sd[-1])
-            means = sample.mean(lambda row: rays.products(partialled.residual(row) / sd, standard))
-            conditions, covariance = (
-                rays.conditions(means),
-                _covariance(sample, partialled, sd, rays, standard, means),
-            )
+            rays = self._rays(sd, sd, jnp.sqrt(mix @ partialled.covariance @ mix))
+            moments = TiltedMoments(sample, partialled, sd, rays, standard)
+            conditions, covariance = rays.conditions(moments.means), moments.covariance()
             own = jnp.einsum("iaib->iab", covariance.reshape(conditions.shape * 2))
             root = whitener(own)[0] * np.sqrt(rays.importance)[:, None, None]
             return criterion_test(conditions.ravel(), jnp.zeros((conditions.size, 0)), root, covariance, SLOPE_NULL)
@@ -178,35 +181,33 @@ def _distance(name: str, value: Any) -> float:
     return float(value)
 
 
-def _covariance(sample: Sample, partialled: Regression, sd: Array, rays: Rays, slopes: Array, means: list) -> Array:
-    """The covariance of all the conditions, partialling included."""
-    terms = rays.terms(slopes, means)
-    with_design = sample.mean(
-        lambda row: rays.products_with(partialled.residual(row) / sd, slopes, partialled.design(row))
-    )
-    response = jnp.tensordot(partialled.precision, rays.response(slopes, means, with_design), 1)
-    response = response.reshape(len(response) * len(sd), response.shape[2] * response.shape[3])
-
-    def term(row: Row) -> Array:
-        standard = partialled.residual(row) / sd
-        return terms(standard).ravel() - jnp.outer(partialled.design(row), standard).ravel() @ response
-
-    return sample.covariance(term)
-
-
 def _explore(problem: Problem, root: Array, starts: Float[Array, "s p"]) -> tuple[Search, Float[Array, "s p"], Array]:
     """The best search from several starts; where each ended (NaN if it failed), and its criterion above the best.
 
     A large sample is explored on a part of its rows, and only the best minimum is followed up on all of them.
     """
-    scout = problem.sample.thinned()
-    share = scout.nobs / problem.sample.nobs
-    searches = lax.map(
-        lambda start: replace(problem, sample=scout).search(start, lambda _: root * jnp.sqrt(share)), starts
-    )
-    ended = jax.vmap(converged)(searches).code == 0
-    criterion = jnp.where(ended, jnp.sum(searches.best.residual**2, axis=1), jnp.inf)
-    best = jax.tree.map(lambda a: a[jnp.argmin(criterion)], searches)
-    if scout is not problem.sample:
-        best = problem.search(jnp.where(ended.any(), best.best.theta, starts[0]), lambda _: root)
-    return best, jnp.where(ended[:, None], searches.best.theta, jnp.nan), (criterion - criterion.min()) / share
+    stride = problem.sample.stride_for(_EXPLORED_ROWS)
+    if stride == 1:
+        searches, share = lax.map(lambda start: problem.search(start, lambda _: root), starts), 1.0
+        criterion = jax.vmap(_criterion)(searches)
+        best = jax.tree.map(lambda a: a[jnp.argmin(criterion)], searches)
+    else:
+        # The last search is the one on all rows. It shares the others' loop, so that the search is compiled once.
+        def step(carry: tuple[Array, Array], given: tuple[Array, Array]) -> tuple:
+            (lowest, leader), (start, last) = carry, given
+            found, share = problem.search_part(jnp.where(last, leader, start), root, 1.0, jnp.where(last, 1, stride))
+            value = _criterion(found)
+            return (jnp.minimum(value, lowest), jnp.where(value < lowest, found.theta, leader)), (found, value, share)
+
+        given = jnp.concatenate([starts, starts[:1]]), np.arange(len(starts) + 1) == len(starts)
+        every = lax.scan(step, (jnp.array(jnp.inf), starts[0]), given)[1]
+        best, (searches, criterion, share) = (
+            jax.tree.map(lambda a: a[-1], every[0]),
+            jax.tree.map(lambda a: a[:-1], every),
+        )
+    minima = jnp.where(jnp.isfinite(criterion)[:, None], searches.theta, jnp.nan)
+    return best, minima, (criterion - criterion.min()) / share
+
+
+def _criterion(found: Search) -> Array:
+    return jnp.where(converged(found).code == 0, jnp.sum(found.best.residual**2), jnp.inf)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from jaxeiv.core.columns import Columnwise, add_up, combine, per_row, shifted, stored
 from jaxeiv.core.diagnostics import distance_test, rank_test
 from jaxeiv.core.estimator import Row, Solution
 from jaxeiv.core.gmm import Optimum, Problem, enough_units, minimise
@@ -25,23 +26,25 @@ from jaxeiv.estimators.linear import (
     homoskedastic_covariance,
 )
 
-# Makes a row's instruments from earlier estimates, which come as an argument so that influences can follow them.
-Instruments = Callable[[PyTree, Row], Float[Array, "m"]]
-Along = Callable[[PyTree, Row, Float[Array, "m ..."]], Array]
+# Makes a block's instruments from earlier estimates, which come as an argument so that influences can follow them.
+Instruments = Callable[[PyTree, Row], Float[Array, "m b"]]
+Along = Callable[[PyTree, Row, Float[Array, "m q"]], Float[Array, "q b"]]
+Terms = Callable[[Row], Float[Array, "m b"]]
 
 WEAK_F = 10.0  # Staiger and Stock's (1997) rule
 _USELESS = "the instruments do not predict the regressors"
 SLOPE_NULL = "the slopes have this value"
 
 
-def outside_instruments(sample: Sample, row: Row) -> Float[Array, "m"]:
-    """The row's outside instruments, shifted near to 0 where an intercept makes that harmless."""
-    return row.instruments - sample.pivot.instruments if sample.intercept else row.instruments
+def outside_instruments(sample: Sample, rows: Row) -> Float[Array, "m b"]:
+    """The outside instruments, shifted near to 0 where an intercept makes that harmless."""
+    return shifted(rows.instruments, sample.pivot.instruments) if sample.intercept else rows.instruments
 
 
 class FirstStage(NamedTuple):
     """Second moments of the instruments, net of the controls. Influences ignore all of it."""
 
+    with_controls: Float[Array, "m k"]
     on_controls: Float[Array, "k m"]
     covariance: Float[Array, "m m"]
     precision: Float[Array, "m m"]
@@ -49,19 +52,21 @@ class FirstStage(NamedTuple):
     bread: Float[Array, "p p"]
     slopes: Float[Array, "p"]
     status: Status
+    side: PyTree  # the means of `Instrumented.side`
 
 
-Diagnose = Callable[["Instrumented"], dict[str, Test]]
+Diagnose = Callable[["Instrumented", FirstStage], dict[str, Test]]
 
 
 @dataclass(frozen=True)
 class Instrumented:
-    """A linear model with instruments ``instruments(earlier, row)``.
+    """A linear model with instruments ``instruments(earlier, rows)``.
 
     Attributes:
         weak: What to tell the user about a weak first stage.
         generated: For an error ``mix @ (x, y)``, what estimating ``earlier`` adds to each row's part in the conditions.
         along: A quicker way to the instruments times some directions, if there is one.
+        side: Terms whose means the diagnostics need, which share the first stage's pass.
     """
 
     sample: Sample
@@ -70,19 +75,21 @@ class Instrumented:
     earlier: PyTree
     status: Status
     weak: str
-    generated: Callable[[Array], Callable[[Row], Array]] | None = None
+    generated: Callable[[FirstStage, Array], Terms] | None = None
     along: Along | None = None
+    side: Callable[[Row], PyTree] | None = None
 
     def first_stage(self) -> FirstStage:
         partialled = self.partialled
 
-        def products(row: Row) -> list[Outer]:
-            instruments = self.instruments(self.earlier, row)
-            return [
-                Outer(instruments, other) for other in (partialled.design(row), partialled.residual(row), instruments)
-            ]
+        @Columnwise
+        def products(rows: Row) -> tuple:
+            instruments = stored(self.instruments(self.earlier, rows))
+            squares = [Outer(instruments, other) for other in (partialled.residual(rows), instruments)]
+            return partialled.times_design(rows, instruments), *squares, self.side and self.side(rows)
 
-        with_controls, cross, own = self.sample.mean(products)
+        with_controls, cross, own, side = self.sample.mean(products)
+        with_controls = jnp.column_stack(with_controls)
         on_controls = partialled.precision @ with_controls.T
         covariance = own - with_controls @ on_controls
         # What the controls explain in full is rounding error, which must not pass for an instrument.
@@ -95,49 +102,53 @@ class Instrumented:
         status = Status.require(jnp.all(identified > 0), Failure.USELESS_INSTRUMENTS) & Status.require(
             jnp.all(left > 1e-9), Failure.INSTRUMENT_IS_REGRESSOR
         )
-        return FirstStage(on_controls * kept, covariance, precision, cross, bread, bread @ explained[:-1, -1], status)
+        slopes, on_controls = bread @ explained[:-1, -1], on_controls * kept[None]
+        return FirstStage(with_controls, on_controls, covariance, precision, cross, bread, slopes, status, side)
 
     def two_stage(self) -> tuple[Float[Array, "p"], FirstStage]:
         """The slopes solve A'W(b - A slopes) = 0: (A, b) are the instruments' cross moments, 1/W their covariance."""
         sample = self.sample
         first = sample.once(self.first_stage)
         mix = error_mix(first.slopes)
-        loading, weighted = first.precision @ first.cross[:, :-1], first.precision @ first.cross @ mix
+        directions = first.precision @ jnp.column_stack([first.cross[:, :-1], first.cross @ mix])
         fixed, earlier = sample.once(lambda: self), sample.given(self.earlier)
 
-        def score(row: Row) -> Array:
-            """The row's part in the equations, through A, b and W. The textbook's formula keeps only b - A slopes."""
+        @Columnwise
+        def score(rows: Row) -> Array:
+            """The rows' part in the equations, through A, b and W. The textbook's formula keeps only b - A slopes."""
             # Netting out the controls has no first-order effect here, as they are orthogonal to both sides.
-            residual, fitted = fixed.partialled.residual(row), fixed._along(first, earlier, row, loading)
-            if sample.first_order:
-                return fitted * (residual @ mix)
-            excess = fixed._along(first, earlier, row, weighted)
-            return fitted * (residual @ mix - excess) + excess * residual[:-1]
+            residual, along = fixed.partialled.residual(rows), fixed._along(first, earlier, rows, directions)
+            fitted, excess, error = along[:-1], along[-1:], combine(mix, residual)[None]
+            return fitted * error if sample.first_order else fitted * (error - excess) + excess * residual[:-1]
 
         return first.slopes + first.bread @ sample.mean(score, known=jnp.zeros_like(first.slopes)), first
 
-    def _along(self, first: FirstStage, earlier: PyTree, row: Row, directions: Float[Array, "m ..."]) -> Array:
-        """``_net(...) @ directions``, at a cost that is linear in the number of controls."""
-        gross = self.along(earlier, row, directions) if self.along else self.instruments(earlier, row) @ directions
-        return gross - self.partialled.combine(row, first.on_controls @ directions)
+    def _along(self, first: FirstStage, earlier: PyTree, rows: Row, directions: Float[Array, "m q"]) -> Array:
+        """``directions.T @ _net(...)``, at a cost that is linear in the number of controls."""
+        if self.along:
+            gross = self.along(earlier, rows, directions)
+        else:
+            gross = combine(directions.T, self.instruments(earlier, rows))
+        return gross - self.partialled.combine(rows, first.on_controls @ directions)
 
-    def _net(self, first: FirstStage, earlier: PyTree, row: Row) -> Float[Array, "m"]:
-        net = self.instruments(earlier, row) - self.partialled.combine(row, first.on_controls)
-        return jnp.where(jnp.diag(first.covariance) > 0, net, 0.0)
+    def _net(self, first: FirstStage, earlier: PyTree, rows: Row) -> Float[Array, "m b"]:
+        net = self.instruments(earlier, rows) - self.partialled.combine(rows, first.on_controls)
+        return jnp.where(per_row(jnp.diag(first.covariance) > 0, net), net, 0.0)
 
-    def two_step(self, diagnose: Diagnose = lambda _: {}) -> Solution:
+    def two_step(self, diagnose: Diagnose = lambda *_: {}) -> Solution:
         """GMM on the instruments and controls, weighted by the uncentred moments at the two-stage residuals."""
         sample, partialled = self.sample, self.partialled
         slopes, first = self.two_stage()
         earlier, fixed = sample.given(self.earlier), sample.once(lambda: self)
 
-        def moments(params: tuple[Array, Array], row: Row) -> Array:
-            error = partialled.residual(row) @ error_mix(params[0]) - partialled.design(row) @ params[1]
-            return jnp.concatenate([partialled.design(row), fixed._net(first, earlier, row)]) * error
+        @Columnwise
+        def moments(params: tuple[Array, Array], rows: Row) -> Array:
+            error = combine(error_mix(params[0]), partialled.residual(rows)) - partialled.combine(rows, params[1])
+            return stored(jnp.concatenate([partialled.design(rows), fixed._net(first, earlier, rows)])) * error[None]
 
         start = (slopes, jnp.zeros(len(partialled.coefficients)))
         return self.efficient(
-            Problem(sample, moments, linear=True), start, first, lambda _: self.tests(first) | diagnose(self)
+            Problem(sample, moments, linear=True), start, first, lambda _: self.tests(first) | diagnose(self, first)
         )
 
     def efficient(
@@ -155,18 +166,23 @@ class Instrumented:
             leverage=self.leverage(first),
         )
 
-    def leverage(self, first: FirstStage) -> Callable[[Row], Array]:
+    def leverage(self, first: FirstStage) -> Columnwise:
         """Leverage on the slopes in two-stage least squares: the fitted regressors against the regressors."""
         loading = first.precision @ first.cross[:, :-1] @ first.bread
-        return lambda row: self._along(first, self.earlier, row, loading) @ self.partialled.residual(row)[:-1]
-
-    def _terms(self, first: FirstStage, mix: Float[Array, "p+1"]) -> Callable[[Row], Float[Array, "m"]]:
-        """Each row's part in the conditions, for the error ``mix @ (x, y)``."""
-        added = (lambda _: 0.0) if self.generated is None or self.sample.first_order else self.generated(mix)
-        kept = jnp.diag(first.covariance) > 0
-        return lambda row: (
-            self._net(first, self.earlier, row) * (self.partialled.residual(row) @ mix) + kept * added(row)
+        return Columnwise(
+            lambda rows: add_up(self._along(first, self.earlier, rows, loading) * self.partialled.residual(rows)[:-1])
         )
+
+    def _terms(self, first: FirstStage, mix: Float[Array, "p+1"]) -> Terms:
+        """Each row's part in the conditions, for the error ``mix @ (x, y)``."""
+        added = None if self.generated is None or self.sample.first_order else self.generated(first, mix)
+        kept = jnp.diag(first.covariance) > 0
+
+        def terms(rows: Row) -> Array:
+            own = self._net(first, self.earlier, rows) * combine(mix, self.partialled.residual(rows))[None]
+            return own if added is None else own + kept[:, None] * added(rows)
+
+        return terms
 
     def tests(self, first: FirstStage, overid: bool = True) -> dict[str, Test | Concern]:
         """The robust first-stage F for the combination of regressors that is predicted worst, and ``overid``.
@@ -182,9 +198,11 @@ class Instrumented:
         def covariance(direction: Array) -> Array:
             fitted = first.precision @ cross @ direction
 
-            def both(row: Row) -> tuple:
-                net = self._net(first, self.earlier, row)
-                return net * (self.partialled.residual(row)[:-1] @ direction - net @ fitted), terms(row)
+            @Columnwise
+            def both(rows: Row) -> tuple:
+                predicted = self._along(first, self.earlier, rows, fitted[:, None])
+                error = stored(combine(direction, self.partialled.residual(rows)[:-1])[None] - predicted)
+                return self._net(first, self.earlier, rows) * error, terms(rows)
 
             of_first_stage, of_conditions = sample.covariance(both)
             if sample.homoskedastic:
@@ -209,12 +227,12 @@ class Instrumented:
         first = self.first_stage()
         m, t = first.cross.shape
         by_target = [self._terms(first, mix) for mix in jnp.eye(t)]
-        joint = self.sample.covariance(lambda row: jnp.stack([terms(row) for terms in by_target], axis=1).ravel())
-        return linear_slope_test(first.cross, joint.reshape(m, t, m, t), self.sample.units)
+        joint = self.sample.covariance(Columnwise(lambda rows: jnp.concatenate([terms(rows) for terms in by_target])))
+        return linear_slope_test(first.cross, joint.reshape(t, m, t, m).transpose(1, 0, 3, 2), self.sample.units)
 
 
 def two_stage_least_squares(
-    sample: Sample, build: Callable[[Sample], Instrumented], diagnose: Diagnose = lambda _: {}
+    sample: Sample, build: Callable[[Sample], Instrumented], diagnose: Diagnose = lambda *_: {}
 ) -> Solution:
     """Two-stage least squares. The whole model is built in one stage, so reverse passes carry the slopes alone."""
 
@@ -227,10 +245,17 @@ def two_stage_least_squares(
     return Solution(
         coefficients_after_stage(sample, model.partialled, slopes),
         status=model.status & first.status,
-        diagnose=lambda: model.tests(first) | diagnose(model),
+        diagnose=lambda: model.tests(first) | diagnose(model, first),
         textbook=lambda iid: homoskedastic_covariance(sample, model.partialled, slopes, first.bread) if iid else None,
         leverage=model.leverage(first),
     )
+
+
+# The targets and the regressors of the usual first stage.
+first_stage_variables = (
+    Columnwise(lambda rows: rows.x),
+    Columnwise(lambda rows: jnp.concatenate([rows.instruments, rows.controls])),
+)
 
 
 def first_stage_strength(sample: Sample, first: Regression) -> Test:
@@ -241,9 +266,10 @@ def first_stage_strength(sample: Sample, first: Regression) -> Test:
     m = len(sample.pivot.instruments)
 
     def covariance(direction: Array) -> Array:
-        return sample.covariance(
-            lambda row: first.precision[:m] @ first.design(row) * (first.residual(row) @ direction)
-        )
+        def terms(rows: Row) -> Array:
+            return first.combine(rows, first.precision[:, :m]) * combine(direction, first.residual(rows))[None]
+
+        return sample.covariance(Columnwise(terms))
 
     return rank_test(
         first.coefficients[:m], first.precision[:m, :m], first.covariance, covariance, sample.units, _USELESS

@@ -48,7 +48,7 @@ class IV(Estimator):
 
     def _model(self, sample: Sample) -> Instrumented:
         partialled, status = partial_out(sample)
-        return Instrumented(sample, partialled, lambda _, row: outside_instruments(sample, row), None, status, _WEAK)
+        return Instrumented(sample, partialled, lambda _, rows: outside_instruments(sample, rows), None, status, _WEAK)
 
     def solve(self, sample: Sample) -> Solution:
         if self.method == "2sls" or len(sample.pivot.instruments) == len(sample.pivot.x):

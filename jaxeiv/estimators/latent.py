@@ -3,10 +3,11 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxeiv.core.columns import Columnwise, shifted
 from jaxeiv.core.regression import Regression
 from jaxeiv.core.result import Concern
 from jaxeiv.core.sample import Sample
-from jaxeiv.estimators.linear import error_mix
+from jaxeiv.estimators.linear import error_mix, regressors_and_outcome
 
 
 def latent_shares(sample: Sample, partialled: Regression, slopes: Float[Array, "p"]) -> dict[str, Array]:
@@ -14,8 +15,9 @@ def latent_shares(sample: Sample, partialled: Regression, slopes: Float[Array, "
 
     With independent errors, y − x′β has covariance −βⱼ·var(error in xⱼ) with xⱼ, and var(equation error) with y.
     """
-    centre = jnp.append(sample.pivot.x, sample.pivot.y)  # a variance has no first-order dependence on the mean
-    total = sample.mean(lambda row: (jnp.append(row.x, row.y) - centre) ** 2)
+    centre = regressors_and_outcome(sample.pivot)  # a variance has no first-order dependence on the mean
+    known = jnp.diag(partialled.moments)[-len(centre) :] if sample.intercept else None
+    total = sample.mean(Columnwise(lambda rows: shifted(regressors_and_outcome(rows), centre) ** 2), known)
     errors = partialled.covariance @ error_mix(slopes) / error_mix(slopes)
     shares = 1 - errors / total
     return {"rho2": shares[-1], "tau2": shares[:-1], "error_variance": errors[:-1], "equation_variance": errors[-1]}

@@ -1,6 +1,7 @@
 """Identification through heteroskedasticity in a triangular system (Lewbel 2012)."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import ClassVar
 
 import equinox as eqx
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxeiv.core.checks import require_choice
+from jaxeiv.core.columns import Columnwise, add_up, combine, pairs, shifted, stored
 from jaxeiv.core.diagnostics import distance_test
 from jaxeiv.core.errors import InputError
 from jaxeiv.core.estimator import Estimator, Row, Solution
@@ -18,9 +20,8 @@ from jaxeiv.core.regression import Regression
 from jaxeiv.core.result import Concern, Test
 from jaxeiv.core.sample import Sample
 from jaxeiv.core.terms import Outer
-from jaxeiv.estimators.instrumented import Instrumented, outside_instruments, two_stage_least_squares
+from jaxeiv.estimators.instrumented import FirstStage, Instrumented, Terms, outside_instruments, two_stage_least_squares
 from jaxeiv.estimators.linear import error_mix, partial_out
-from jaxeiv.moments.heteroskedasticity import generated_instruments
 
 _WEAK = (
     "The first-stage errors show too little heteroskedasticity in the drivers: the first-stage F statistic is below "
@@ -28,7 +29,7 @@ _WEAK = (
 )
 
 
-def drivers_of(row: Row) -> Float[Array, "d"]:
+def drivers_of(row: Row) -> Float[Array, "d *b"]:
     """The drivers that were given, or else all the controls."""
     return row.drivers if len(row.drivers) else row.controls
 
@@ -72,36 +73,43 @@ class Lewbel(Estimator):
         return "Lewbel" if self.method == "2sls" else f"Lewbel({self.method})"
 
 
+def _centred_drivers(sample: Sample, rows: Row) -> Float[Array, "d b"]:
+    return stored(shifted(drivers_of(rows), drivers_of(sample.pivot)))
+
+
 def _model(sample: Sample) -> Instrumented:
     partialled, status = partial_out(sample)
-    pivot = drivers_of(sample.pivot)
-    shift = sample.mean(lambda row: drivers_of(row) - pivot, known=jnp.zeros_like(pivot))
+    drivers, p, d = partial(_centred_drivers, sample), len(sample.pivot.x), len(drivers_of(sample.pivot))
+    shift = sample.mean(Columnwise(drivers), known=jnp.zeros(d))
 
-    def instruments(earlier: tuple[Regression, Array], row: Row) -> Array:
-        made = generated_instruments(drivers_of(row) - pivot - earlier[1], earlier[0].residual(row)[:-1])
-        return jnp.concatenate([made, outside_instruments(sample, row)])
+    def instruments(earlier: tuple[Regression, Array], rows: Row) -> Array:
+        made = pairs(earlier[0].residual(rows)[:-1], shifted(drivers(rows), earlier[1]))
+        return jnp.concatenate([made, outside_instruments(sample, rows)])
 
-    def along(earlier: tuple[Regression, Array], row: Row, directions: Array) -> Array:
-        d, residual = len(pivot), earlier[0].residual(row)
-        *made, outside = jnp.split(directions, [d * (j + 1) for j in range(len(row.x))])
-        parts = (residual[j] * ((drivers_of(row) - pivot) @ part - earlier[1] @ part) for j, part in enumerate(made))
-        return sum(parts, start=outside_instruments(sample, row) @ outside)
+    def along(earlier: tuple[Regression, Array], rows: Row, directions: Array) -> Array:
+        on_drivers = directions[: p * d].reshape(p, d, -1).mT
+        combined = shifted(combine(on_drivers, drivers(rows)), on_drivers @ earlier[1])
+        made = add_up(combined * earlier[0].residual(rows)[:-1, None])
+        return made + combine(directions[p * d :].T, outside_instruments(sample, rows))
 
-    def generated(mix: Array) -> Callable[[Row], Array]:
+    def side(rows: Row) -> tuple:
+        with_outcome = partialled.times_design(rows, drivers(rows) * partialled.residual(rows)[-1:])
+        return with_outcome, _variance_terms(sample, partialled, slice(-1), _drivers_are_controls(sample), rows)
+
+    def generated(first: FirstStage, mix: Array) -> Terms:
         """The last two terms of the influence function of the mean of (Z − EZ)·ε₂·ε₁."""
-        loading = sample.mean(
-            lambda row: Outer((drivers_of(row) - pivot) * (partialled.residual(row) @ mix), partialled.design(row))
-        )
-        loading, product = loading @ partialled.precision, partialled.covariance[:-1] @ mix
+        with_residuals = jnp.concatenate([first.with_controls[: p * d], jnp.column_stack(first.side[0])])
+        loading = jnp.tensordot(mix, with_residuals.reshape(p + 1, d, -1), 1) @ partialled.precision
+        product = partialled.covariance[:-1] @ mix
 
-        def added(row: Row) -> Array:
-            through_residual = generated_instruments(partialled.combine(row, loading.T), partialled.residual(row)[:-1])
-            through_centre = generated_instruments(drivers_of(row) - pivot, product)
-            return jnp.concatenate([-through_residual - through_centre, jnp.zeros_like(row.instruments)])
+        def added(rows: Row) -> Array:
+            through_residual = pairs(partialled.residual(rows)[:-1], partialled.combine(rows, loading.T))
+            through_centre = pairs(product[:, None] * jnp.ones_like(rows.x), drivers(rows))
+            return jnp.concatenate([-through_residual - through_centre, jnp.zeros_like(rows.instruments)])
 
         return added
 
-    return Instrumented(sample, partialled, instruments, (partialled, shift), status, _WEAK, generated, along)
+    return Instrumented(sample, partialled, instruments, (partialled, shift), status, _WEAK, generated, along, side)
 
 
 def _joint_gmm(model: Instrumented) -> Solution:
@@ -109,22 +117,21 @@ def _joint_gmm(model: Instrumented) -> Solution:
     sample, (partialled, shift) = model.sample, model.earlier
     slopes, first = model.two_stage()
 
-    def moments(params: tuple[Array, ...], row: Row) -> Array:
+    @Columnwise
+    def moments(params: tuple[Array, ...], rows: Row) -> Array:
         slopes, offset, first_stage_offset, shift = params
-        design, residual = partialled.design(row), partialled.residual(row)
-        error = residual @ error_mix(slopes) - design @ offset
-        first_stage_error = residual[:-1] - design @ first_stage_offset
-        centred = drivers_of(row) - drivers_of(sample.pivot) - shift
-        instruments = [design, outside_instruments(sample, row), generated_instruments(centred, first_stage_error)]
-        return jnp.concatenate(
-            [jnp.concatenate(instruments) * error, jnp.outer(design, first_stage_error).ravel(), centred]
-        )
+        design, residual = partialled.design(rows), partialled.residual(rows)
+        error = stored(combine(error_mix(slopes), residual) - partialled.combine(rows, offset))
+        first_stage_error = stored(residual[:-1] - partialled.combine(rows, first_stage_offset))
+        centred = shifted(_centred_drivers(sample, rows), shift)
+        instruments = jnp.concatenate([design, outside_instruments(sample, rows), pairs(first_stage_error, centred)])
+        return jnp.concatenate([instruments * error[None], pairs(design, first_stage_error), centred])
 
     k = len(partialled.coefficients)
     problem, start = Problem(sample, moments), (slopes, jnp.zeros(k), jnp.zeros((k, len(slopes))), shift)
 
     def tests(optimum: Optimum) -> dict[str, Test | Concern]:
-        found = model.tests(first, overid=False) | _heteroskedasticity(model)
+        found = model.tests(first, overid=False) | _heteroskedasticity(model, first)
         if len(first.cross) > len(slopes):
             covariance = sample.covariance(problem.terms(start), optimum.covariance)
             found["overid"] = distance_test(optimum.conditions, optimum.jacobian, covariance, sample.units)
@@ -133,28 +140,34 @@ def _joint_gmm(model: Instrumented) -> Solution:
     return model.efficient(problem, start, first, tests)
 
 
-def _heteroskedasticity(model: Instrumented) -> dict[str, Test]:
-    sample, k = model.sample, len(model.sample.pivot.controls)
-    known = model.partialled.moments[:k, :k] if sample.intercept and not len(sample.pivot.drivers) else None
-    return {"heteroskedasticity": breusch_pagan(sample, model.partialled, slice(-1), known)}
+def _drivers_are_controls(sample: Sample) -> bool:
+    """Whether the drivers are the centred controls, whose covariance the regression on them has."""
+    return sample.intercept and not len(sample.pivot.drivers)
 
 
-def breusch_pagan(sample: Sample, regression: Regression, columns: slice, known: Array | None = None) -> Test:
-    """Koenker's n·R² of squared residuals on the drivers, for the regression's least heteroskedastic of ``columns``.
+def _heteroskedasticity(model: Instrumented, first: FirstStage) -> dict[str, Test]:
+    cross, total, own = first.side[1]
+    own = model.partialled.moments[: len(cross), : len(cross)] if own is None else own
+    return {"heteroskedasticity": _koenker(model.sample, cross, total, own)}
 
-    With sampling weights, n is Kish's effective sample size. The drivers' covariance may be ``known``.
-    """
-    variance = jnp.diag(regression.covariance)[columns]
 
-    def products(row: Row) -> tuple[Outer, Array, Outer | None]:
-        centred, excess = drivers_of(row) - drivers_of(sample.pivot), regression.residual(row)[columns] ** 2 - variance
-        return Outer(centred, excess), excess**2, Outer(centred, centred) if known is None else None
+def breusch_pagan(sample: Sample, regression: Regression, columns: slice) -> Test:
+    """Koenker's n·R² of squared residuals on the drivers, for the regression's least heteroskedastic of ``columns``."""
+    return _koenker(sample, *sample.mean(Columnwise(partial(_variance_terms, sample, regression, columns, False))))
 
-    cross, total, own = sample.mean(products)
-    own = own if known is None else known
+
+def _variance_terms(sample: Sample, regression: Regression, columns: slice, known: bool, rows: Row) -> tuple:
+    """The terms for `_koenker`, without those of the drivers' covariance if that is ``known``."""
+    centred = _centred_drivers(sample, rows)
+    excess = shifted(regression.residual(rows)[columns] ** 2, jnp.diag(regression.covariance)[columns])
+    return Outer(centred, excess), excess**2, None if known else Outer(centred, centred)
+
+
+def _koenker(sample: Sample, cross: Float[Array, "d e"], total: Float[Array, "e"], own: Float[Array, "d d"]) -> Test:
+    """The test from the second moments of drivers and squared residuals. With sampling weights, n is Kish's."""
     root, _ = whitener(own)
     explained = jnp.sum((root @ cross) ** 2, axis=0)
     df = jax.lax.stop_gradient(jnp.round(jnp.sum((root @ own) * root)))
     return Test.chi_square(
-        sample.effective_size * jnp.min(explained / total), df, "the first-stage errors are homoskedastic"
+        sample.effective_size * jnp.min(explained / total), df, "the first-stage errors are homoskedastic", len(own)
     )

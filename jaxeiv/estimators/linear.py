@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxeiv.core.columns import Columnwise, combine
+from jaxeiv.core.estimator import Row
 from jaxeiv.core.linalg import whitener
 from jaxeiv.core.regression import Regression, regress
 from jaxeiv.core.sample import Sample
@@ -13,9 +15,19 @@ _NO_VARIATION = 1e-13  # of the column's variance, left after the other regresso
 _ROUNDING = 1e-26  # of the column's squared mean: what is left of a constant when its computed mean is taken off
 
 
+@Columnwise
+def regressors_and_outcome(rows: Row) -> Float[Array, "p+1 *b"]:
+    return jnp.concatenate([rows.x, rows.y[None]])
+
+
+@Columnwise
+def _controls(rows: Row) -> Float[Array, "k *b"]:
+    return rows.controls
+
+
 def partial_out(sample: Sample) -> tuple[Regression, Status]:
     """The regression of (x, y) on the controls, and whether every regressor has variation of its own."""
-    partialled = regress(sample, lambda row: jnp.append(row.x, row.y), lambda row: row.controls, sample.intercept)
+    partialled = regress(sample, regressors_and_outcome, _controls, sample.intercept)
 
     def check() -> Status:
         within, k = partialled.covariance[:-1, :-1], len(partialled.coefficients)
@@ -42,7 +54,11 @@ def coefficients_after_stage(sample: Sample, partialled: Regression, slopes: Flo
     The controls' normal equations at the slopes put its part back, with one term for each control.
     """
     mix, zeros = sample.once(lambda: error_mix(slopes)), jnp.zeros(len(partialled.coefficients))
-    score = sample.mean(lambda row: partialled.design(row) * (partialled.residual(row) @ mix), known=zeros)
+
+    def equations(rows: Row) -> Array:
+        return partialled.design(rows) * combine(mix, partialled.residual(rows))[None]
+
+    score = sample.mean(Columnwise(equations), known=zeros)
     return all_coefficients(partialled, slopes, partialled.precision @ score)
 
 

@@ -17,7 +17,7 @@ from jaxeiv.core.result import Concern, Test
 from jaxeiv.core.sample import Sample
 from jaxeiv.core.status import Failure, Status
 from jaxeiv.core.terms import Outer
-from jaxeiv.estimators.instrumented import WEAK_F, first_stage_strength
+from jaxeiv.estimators.instrumented import WEAK_F, first_stage_strength, first_stage_variables
 from jaxeiv.moments.recursions import error_cumulants, reduced_form_conditions, structural_coefficients
 from jaxeiv.moments.series import convolution_matrix, monomials, multi_indices, positions
 
@@ -57,7 +57,7 @@ class _ReducedForm(NamedTuple):
 def from_instruments(sample: Sample, partialled: Regression, degree: int) -> tuple[Solution, Float[Array, "p"]]:
     """The polynomial in ``x`` less an origin, and that origin. ``partialled`` regresses (x, y) on the controls."""
     pivot, p = sample.pivot, len(sample.pivot.x)
-    first = regress(sample, lambda row: row.x, lambda row: jnp.append(row.instruments, row.controls))
+    first = regress(sample, *first_stage_variables)
     # The estimate depends on the origins of x and y, so influences go through their means.
     means = sample.mean(lambda row: _shifted(sample, row), known=jnp.zeros(p + 1 + len(pivot.controls)))
     shift = sample.given(means)

@@ -7,6 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxeiv.core.columns import Columnwise, shifted, stored
 from jaxeiv.core.estimator import Row, Solution
 from jaxeiv.core.linalg import general_inverse, whitener
 from jaxeiv.core.regression import Regression
@@ -46,32 +47,35 @@ def from_replicates(sample: Sample, partialled: Regression, degree: int) -> tupl
     exponents = np.array(multi_indices(p, degree))
     m, pairs = len(exponents), positions(exponents[:, None] + exponents, 2 * degree)
 
-    def products(row: Row) -> tuple[Outer, Outer, Array]:
+    @Columnwise
+    def products(rows: Row) -> tuple[Array, Outer, Outer, Array]:
         # The replicate's origin cancels, as its error may have any mean.
-        powers, x = monomials(row.replicate - pivot.replicate, 2 * degree), row.x - pivot.x
-        regressors = jnp.append(partialled.design(row), row.y - pivot.y)
-        return Outer(powers, jnp.append(1.0, x)), Outer(powers[:m], regressors), x**2
+        powers = stored(monomials(shifted(rows.replicate, pivot.replicate), 2 * degree))
+        x, regressors = shifted(rows.x, pivot.x), jnp.concatenate([partialled.regressors(rows), rows.y[None] - pivot.y])
+        return powers, Outer(powers, x), Outer(powers[:m], regressors), x**2
 
-    def recover(means: tuple[Array, Array, Array]) -> _Latent:
-        powers, with_x = means[0][:, 0], means[0][:, 1:]
+    def recover(means: tuple[Array, ...]) -> _Latent:
+        powers, with_x, with_others, _ = means
         moments, error = latent_moments(powers, with_x - jnp.outer(powers, with_x[0]), 2 * degree)
-        cross = remove_error(means[1], error[:m], p, degree)[1:].T
+        cross = remove_error(
+            jnp.insert(with_others, with_others.shape[1] - 1, powers[:m], axis=1), error[:m], p, degree
+        )[1:].T
         return _Latent(moments, error, moments[pairs[1:, 1:]], cross[:-1], cross[-1])
 
     means = sample.mean(products)
-    latent, shift = recover(means), means[0][0, 1:]
+    latent, powers, shift, x_squared = recover(means), means[0], means[1][0], means[3]
     on_controls = partialled.solve(sample, latent.with_design)
     within = latent.square - latent.with_design.T @ on_controls
     slopes = general_inverse(within) @ (latent.with_outcome - partialled.coefficients[:, -1] @ latent.with_design)
     params = jnp.append(slopes, partialled.unshifted(jnp.eye(p + 1)[p], -on_controls @ slopes))
 
     squares = np.diag(pairs)[1 : p + 1]
-    error_variance = means[2] - shift**2 - latent.moments[squares]
+    error_variance = x_squared - shift**2 - latent.moments[squares]
     replicate_error_variance = latent.error[squares] - latent.error[1 : p + 1] ** 2
-    root, own = sample.once(lambda: whitener(means[0][pairs, 0]))
-    spread = jnp.diag(means[0][pairs, 0])[1 : p + 1] - means[0][1 : p + 1, 0] ** 2
+    root, own = sample.once(lambda: whitener(powers[pairs]))
+    spread = jnp.diag(powers[pairs])[1 : p + 1] - powers[1 : p + 1] ** 2
     varies = jnp.all(own > 0) & jnp.all(spread > 1e-26 * pivot.replicate**2)
-    separate = jnp.abs(error_variance) + jnp.abs(replicate_error_variance) > 1e-12 * means[2]
+    separate = jnp.abs(error_variance) + jnp.abs(replicate_error_variance) > 1e-12 * x_squared
     status = Status.require(varies, Failure.REPLICATE_TOO_COARSE, degree + 1) & Status.require(
         jnp.all(separate), Failure.REPLICATE_IS_COPY, jnp.argmin(separate)
     )
@@ -84,14 +88,13 @@ def from_replicates(sample: Sample, partialled: Regression, degree: int) -> tupl
 
         def variance() -> Array:
             again = recover(sample.mean(products, known=means))
-            explained = sample.mean(
-                lambda row: (partialled.design(row) @ fitted) ** 2, known=fitted @ latent.with_design @ weakest
-            )
+            known = fitted @ latent.with_design @ weakest
+            explained = sample.mean(Columnwise(lambda rows: partialled.combine(rows, fitted) ** 2), known)
             return weakest @ again.square @ weakest - 2 * fitted @ again.with_design @ weakest + explained
 
         value, covariance = sample.with_covariance(variance)
         null = "the true regressors' moment matrix is singular"
-        test = Test.chi_square(jnp.maximum(value, 0.0) ** 2 / covariance[0, 0], 1, null)
+        test = Test.chi_square(jnp.maximum(value, 0.0) ** 2 / covariance[0, 0], 1, null, 1)
         least = jnp.min(jnp.concatenate([shares, error_variance, replicate_error_variance]))
         return {
             "strength": test,

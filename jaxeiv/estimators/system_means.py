@@ -80,7 +80,7 @@ def solve_with_means(
         scales = jnp.sqrt(jnp.diag(mixes @ reduced.covariance @ mixes.T) / sample.nobs)
         root = whitener(reduced.moments[:k, :k])[0] / scales[:, None, None]
         fit = Problem(sample, lambda flat, row: Outer(errors(row, slopes, flat), reduced.design(row)))
-        start = (slopes, fit.search(flat, lambda _: root).best.theta, jnp.zeros(0 if uncorrelated else len(pivot)))
+        start = (slopes, fit.search(flat, lambda _: root).theta, jnp.zeros(0 if uncorrelated else len(pivot)))
         return start, Status.require(jnp.isfinite(reduced.moments.sum()), Failure.NOT_FINITE_START) & variances.status
 
     problem = Problem(sample, moments)

@@ -1,6 +1,5 @@
 """Curves that die out, with no assumption on the law of any error (Wang and Hsiao 1995)."""
 
-from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -11,6 +10,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxeiv.core.checks import as_array
+from jaxeiv.core.columns import Columnwise, add_up, shifted, stored
 from jaxeiv.core.errors import InputError
 from jaxeiv.core.estimator import Row, Solution
 from jaxeiv.core.gmm import Problem, minimise
@@ -18,11 +18,11 @@ from jaxeiv.core.result import Concern
 from jaxeiv.core.sample import Sample
 from jaxeiv.core.solver import detached, search
 from jaxeiv.core.status import Failure, Status
-from jaxeiv.core.terms import Bins
+from jaxeiv.core.terms import Bins, contract
 from jaxeiv.core.weight import Weight
 from jaxeiv.estimators.curve import CurveEstimator, FirstStage, curve_status, first_stage
 from jaxeiv.moments.convolution import convolution_condition, deconvolve
-from jaxeiv.moments.smoothing import corners, gaussian_smooth, local_linear
+from jaxeiv.moments.smoothing import cell_shares, gaussian_smooth, local_linear, to_nodes
 
 # The grid along each axis, by the number of regressors. Like all lengths here, it is in standard deviations of v.
 _AXIS = {1: np.linspace(-6, 6, 256), 2: np.linspace(-4.5, 4.5, 48)}
@@ -57,17 +57,24 @@ def _smooth(sample: Sample, first: FirstStage, bandwidth: Float[Array, "p"]) -> 
     (nodes, step), size = _nodes(p), len(_AXIS[p])
     origin = sample.once(lambda: sample.pivot.x)
 
-    def binned(row: Row, values: list) -> list[list[Bins]]:
-        # One scalar to a term: XLA's sums over a short last axis cost several times as much as all the rest.
-        near = corners((first.standardised(row) - _AXIS[p][0]) / step, size)
-        return [[Bins(i, part * value, size**p) for value in values] for i, part in near]
+    def place(rows: Row) -> tuple[Array, Float[Array, "corners b"]]:
+        return cell_shares((first.standardised(rows) - _AXIS[p][0]) / step, size)
 
-    def bins(values: Callable[[Row], list]) -> Float[Array, "*grid q"]:
-        means = sample.mean(lambda row: binned(row, values(row)))
-        return jnp.array(means).sum(0).T.reshape(*nodes.shape[:-1], -1)
+    def values(rows: Row) -> Float[Array, "q b"]:
+        x, y = shifted(rows.x, origin), rows.y[None]
+        return stored(jnp.concatenate([jnp.ones_like(y), y, x, x * y, y * y]))
 
-    sums = bins(lambda row: [1.0, row.y, *(row.x - origin), *((row.x - origin) * row.y)])
-    squares = sample.once(lambda: bins(lambda row: [row.y**2]))
+    def binned(rows: Row) -> Bins:
+        """Each row goes to its cell alone, with a part for each corner, since finding a bin costs more than adding."""
+        cell, shares = place(rows)
+        return Bins(cell, stored(shares)[:, None] * values(rows)[None], size**p)
+
+    def along(coefficients: Float[Array, "cells corners q"], rows: Row) -> Array:
+        (cell, shares), by_corner = place(rows), jnp.unstack(coefficients, axis=1)
+        return add_up(shares * jnp.stack([contract(Bins(cell, values(rows)[:-1], size**p), one) for one in by_corner]))
+
+    by_cell = sample.once(lambda: sample.mean(Columnwise(binned)))
+    sums, squares = to_nodes(sample.known_mean(by_cell[..., :-1], along), size), to_nodes(by_cell[..., -1:], size)
     fitted, density = local_linear(sums[..., 0], sums[..., 1:], bandwidth / step)
     y, x, xy = fitted[..., :1], fitted[..., 1 : 1 + p], fitted[..., 1 + p :]
     # The cut is a share of the peak of a normal density: for one regressor, 2.5 spreads out at n = 2,000, 3.2 at 10⁶.
@@ -157,7 +164,7 @@ class WangHsiao(CurveEstimator):
             found = search(
                 lambda theta: jnp.ravel(root * (on_grid(unravel(theta)) - smooth.m1)), theta, None, 25, 1.0, 1.0
             )
-            return unravel(jnp.where(pull > 0, theta, found.best.theta))
+            return unravel(jnp.where(pull > 0, theta, found.theta))
 
         edge = sample.once(lambda: _edge_level(smooth, first.size))
         alive = edge > 0.05

@@ -5,6 +5,7 @@ At a point s they are minus the covariances of the data under the complex weight
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial, reduce
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +13,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
+from jaxeiv.core.columns import combine_lazily, stored
 from jaxeiv.core.terms import Outer
-from jaxeiv.moments.trigonometry import Waves, cos_sin, known_cos_sin
+from jaxeiv.moments.series import Exponents, power_products
+from jaxeiv.moments.trigonometry import cos_sin, known_cos_sin
 
 
 def log_cf_hessian(data: ArrayLike, points: ArrayLike, weights: ArrayLike | None = None) -> Complex[Array, "... d d"]:
@@ -31,122 +34,131 @@ def log_cf_hessian(data: ArrayLike, points: ArrayLike, weights: ArrayLike | None
 class Rays:
     """The conditions T(s₀) = T(s₀ + (slopes, −1)·v), with T the tilted covariance of each pair of columns of (x, y).
 
-    Lines start at s₀ = 0 with every node v, and at ``shift`` on each regressor's axis with the two first nodes in
+    Lines start at s₀ = 0 with every node v, and at ``shifts`` on each regressor's axis with the two first nodes in
     both signs. Points are listed with the starts first: 0, then each axis, then the end of each condition.
 
     Attributes:
         p: The number of regressors.
         nodes: Values of v, the smallest first.
         node_weights: Their weights in the criterion.
-        shift: Where the further lines start; 0 for none.
+        shifts: How far out each regressor's axis its lines start; empty for none.
     """
 
     p: int
     nodes: Float[Array, "v"]
     node_weights: Float[np.ndarray, "v"]
-    shift: float
-
-    @property
-    def _axes(self) -> int:
-        return self.p if self.shift else 0
+    shifts: Float[Array, "axes"]
 
     @property
     def importance(self) -> Float[np.ndarray, "nodes"]:
         """The weight of each line and node in the criterion."""
-        return np.concatenate([self.node_weights, np.tile(self.node_weights[:2], 2 * self._axes)])
+        return np.concatenate([self.node_weights, np.tile(self.node_weights[:2], 2 * len(self.shifts))])
+
+    @property
+    def exponents(self) -> Exponents:
+        """Those of the products whose tilted means make the conditions: 1, each column, then each pair of columns."""
+        unit, (first, second) = np.eye(self.p + 2, self.p + 1, -1, dtype=int), np.triu_indices(self.p + 2, 1)
+        return tuple(map(tuple, [unit[0].tolist(), *(unit[first] + unit[second]).tolist()]))
+
+    @property
+    def steps(self) -> Float[Array, "points"]:
+        """How far along its line each point lies."""
+        axes, near = len(self.shifts), jnp.concatenate([self.nodes[:2], -self.nodes[:2]])
+        return jnp.concatenate([jnp.zeros(1 + axes), self.nodes, *[near] * axes])
 
     @property
     def _starts(self) -> Int[np.ndarray, "nodes"]:
         """Where each condition's start stands among the points."""
-        per_axis = 2 * len(self.node_weights[:2])
-        return np.repeat(np.arange(1 + self._axes), [len(self.node_weights)] + [per_axis] * self._axes)
+        axes, per_axis = len(self.shifts), 2 * len(self.node_weights[:2])
+        return np.repeat(np.arange(1 + axes), [len(self.node_weights)] + [per_axis] * axes)
 
-    @property
-    def _factors(self) -> Float[np.ndarray, "2 products p+2"]:
-        """Which two entries of (1, row) make each product: 1, each column, then each pair of columns."""
-        first, second = np.triu_indices(self.p + 2, 1)
-        return np.eye(self.p + 2)[[np.append(0, first), np.append(0, second)]]
+    def points(self, slopes: Float[Array, "p"]) -> Float[Array, "points p+1"]:
+        """The values of s."""
+        axes = len(self.shifts)
+        on_axis = np.eye(1 + axes, self.p + 1, -1)[np.append(np.arange(1 + axes), self._starts)]
+        starts = on_axis * jnp.pad(self.shifts, (0, self.p + 1 - axes))[None]
+        return starts + jnp.outer(self.steps, jnp.append(slopes, -1.0))
 
-    def _products(self, row: Float[Array, "p+1"]) -> Float[Array, "products"]:
-        first, second = (factor[:, 0] + factor[:, 1:] @ row for factor in self._factors)
-        return first * second
+    def products(self, slopes: Float[Array, "p"], exponents: Exponents | None = None) -> Callable[[Array], Outer]:
+        """For a block z: the real and then the imaginary parts of exp(i s′z) at every point, times monomials of z."""
+        points, direction, axes = self.points(slopes), jnp.append(slopes, -1.0), len(self.shifts)
+        fixed = lax.stop_gradient(jnp.vstack([points[1 : 1 + axes], jnp.outer(self.nodes, direction)]))
 
-    def _points(self, slopes: Float[Array, "p"]) -> Float[Array, "points p+1"]:
-        starts = np.concatenate([np.zeros((1, self.p + 1)), self.shift * np.eye(self._axes, self.p + 1)])
-        near = jnp.concatenate([self.nodes[:2], -self.nodes[:2]])
-        steps = jnp.concatenate([self.nodes, *[near] * self._axes])
-        return jnp.concatenate([starts, starts[self._starts] + jnp.outer(steps, jnp.append(slopes, -1.0))])
+        def of_block(z: Float[Array, "p+1 b"]) -> Outer:
+            known = jnp.split(_waves(fixed, lax.stop_gradient(z), axes), 2)
+            waves = jnp.concatenate(known_cos_sin(points @ z, *known))
+            return Outer(waves, stored(power_products(z, exponents or self.exponents)))
 
-    def _waves(self, row: Float[Array, "p+1"], slopes: Float[Array, "p"]) -> Waves:
-        """exp(i s′row) at every point, as the product of a wave along the line and one along an axis."""
-        angles = self.nodes * (row @ jnp.append(slopes, -1.0)), self.shift * row[: self._axes]
-        return known_cos_sin(self._points(slopes) @ row, *_combined(*lax.stop_gradient(angles)))
+        return of_block
 
-    def products(self, row: Float[Array, "p+1"], slopes: Float[Array, "p"]) -> list[Outer]:
-        """The two parts of exp(i s′row) at each point, times 1, the columns and their pairwise products."""
-        return [Outer(wave, self._products(row)) for wave in self._waves(row, slopes)]
-
-    def _tilted(self, moments: Complex[Array, "points products"]) -> tuple[Array, Array, Array]:
+    def _tilted(self, means: Float[Array, "2*points products"]) -> tuple[Array, Array, Array]:
         """At each point: the characteristic function, the tilted means, and the tilted covariances."""
-        first, second = np.triu_indices(self.p + 1, 1)
+        moments, (first, second) = as_complex(means), np.triu_indices(self.p + 1, 1)
         mean, product = jnp.split(moments[:, 1:] / moments[:, :1], [self.p + 1], axis=1)
         return moments[:, 0], mean, product - mean[:, first] * mean[:, second]
 
-    def _differences(self, at_points: Float[Array, "points m"]) -> Float[Array, "nodes m"]:
+    def _differences(self, at_points: Float[Array, "points ..."]) -> Float[Array, "nodes ..."]:
         """Each condition's start less its end."""
-        origin, axes, ends = jnp.split(at_points, [1, 1 + self._axes])
-        count = len(self.node_weights)
-        return jnp.concatenate([jnp.repeat(origin, count, axis=0), jnp.repeat(axes, 2 * min(count, 2), axis=0)]) - ends
+        identity = np.eye(len(at_points))
+        return jnp.tensordot(identity[self._starts] - identity[1 + len(self.shifts) :], at_points, 1)
 
-    def _conditions(self, moments: Complex[Array, "points products"]) -> Float[Array, "nodes 2*pairs"]:
-        covariance = self._tilted(moments)[2]
+    def conditions(self, means: Float[Array, "2*points products"]) -> Float[Array, "nodes 2*pairs"]:
+        """For each line and node, the real and then the imaginary parts of the conditions, from mean `products`."""
+        covariance = self._tilted(means)[2]
         return self._differences(jnp.hstack([covariance.real, covariance.imag]))
 
-    def conditions(self, means: list[Array]) -> Float[Array, "nodes 2*pairs"]:
-        """For each line and node, the real and then the imaginary parts of the conditions, from mean `products`."""
-        return self._conditions(lax.complex(*means))
-
-    def terms(self, slopes: Float[Array, "p"], means: list[Array]) -> Callable[[Array], Float[Array, "nodes 2*pairs"]]:
-        """A row's influence on `conditions`. For T of columns A and B it is (exp(i s′row)/φ)·((A−μ_A)(B−μ_B) − T)."""
+    def term_coefficients(self, means: Float[Array, "2*points products"]) -> Float[Array, "4 nodes 2*pairs products"]:
+        """What `terms` needs. For T of columns A and B a row's influence is (exp(i s′z)/φ)·((A−μ_A)(B−μ_B) − T)."""
         first, second = np.triu_indices(self.p + 1, 1)
-        cf, mean, covariance = self._tilted(lax.complex(*means))
-        unit = jnp.eye(self._factors.shape[1])[:, None]  # each product's coefficient, for each point and pair
+        cf, mean, covariance = self._tilted(means)
+        unit = np.eye(len(self.exponents))[None]  # picks a product's coefficient, for each point and pair
         on_products = (
-            unit[..., self.p + 2 :]
-            - unit[..., 1 + first] * mean[:, second]
-            - unit[..., 1 + second] * mean[:, first]
-            + unit[..., :1] * (mean[:, first] * mean[:, second] - covariance)
-        ) / cf[:, None]
-        parts = on_products.real, on_products.imag
+            unit[:, self.p + 2 :]
+            - unit[:, 1 + first] * mean[:, second, None]
+            - unit[:, 1 + second] * mean[:, first, None]
+            + unit[:, :1] * (mean[:, first] * mean[:, second] - covariance)[..., None]
+        ) / cf[:, None, None]
+        real, imaginary = on_products.real, on_products.imag
+        on_waves = jnp.stack([jnp.hstack([real, imaginary]), jnp.hstack([-imaginary, real])])
+        return jnp.concatenate([on_waves[:, self._starts], -on_waves[:, 1 + len(self.shifts) :]])
 
-        def term(row: Array) -> Array:
-            cosine, sine = (wave[:, None] for wave in self._waves(row, slopes))
-            real, imaginary = (jnp.tensordot(self._products(row), part, 1) for part in parts)
-            return self._differences(jnp.hstack([cosine * real - sine * imaginary, sine * real + cosine * imaginary]))
+    def terms(self, coefficients: Float[Array, "4 nodes ... products"], products: Outer) -> Float[Array, "nodes ... b"]:
+        """A block's influences on `conditions`, or on combinations of each node's, from its `products`.
 
-        return term
+        The coefficients are those on the cosine and the sine at each condition's start, and then at its end.
+        """
+        waves = (jnp.expand_dims(wave, range(1, coefficients.ndim - 2)) for wave in self.of_conditions(products.left))
+        parts = (combine_lazily(one, products.right[: len(self.exponents)]) for one in coefficients)
+        return reduce(jnp.add, map(jnp.multiply, waves, parts))
 
-    def products_with(self, row: Array, slopes: Array, design: Float[Array, "k"]) -> list[Outer]:
-        """`products` times each entry of ``design``."""
-        return [Outer(wave, jnp.outer(design, right).ravel()) for wave, right in self.products(row, slopes)]
+    def of_conditions(self, values: Float[Array, "2*points ..."]) -> list[Float[Array, "nodes ..."]]:
+        """From values for each wave, those for the cosine and the sine at each condition's start, then at its end."""
+        starts, nodes = 1 + len(self.shifts), len(self._starts)
+        cosine, cosine_at_end, sine, sine_at_end = lax.split(values, [starts, nodes] * 2)
+        return [cosine[self._starts], sine[self._starts], cosine_at_end, sine_at_end]
 
-    def response(self, slopes: Array, means: list[Array], with_design: list[Array]) -> Float[Array, "k p+1 nodes m"]:
-        """How `conditions` move when an entry of the design is added to a column, from mean `products_with`."""
-        points, products = means[0].shape
-        moments = lax.complex(*with_design).reshape(points, with_design[0].shape[1] // products, products)
-        first, second = self._factors  # a product's derivative is a lower one, and those come first
-        lowered = np.einsum("ma,ml->aml", first[:, 1:], second) + np.einsum("ma,ml->aml", second[:, 1:], first)
-        moved = jnp.einsum("sa,skm->kasm", 1j * self._points(slopes), moments)
-        moved += jnp.einsum("aml,skl->kasm", lowered, moments[..., : self.p + 2])
-        return jax.vmap(jax.vmap(jax.linearize(self._conditions, lax.complex(*means))[1]))(moved)
+    @property
+    def ends(self) -> Int[np.ndarray, "2 nodes"]:
+        """Where each condition's start and end stand among the points."""
+        return np.stack([self._starts, 1 + len(self.shifts) + np.arange(len(self._starts))])
 
 
-@jax.jit
-def _combined(on_line: Float[Array, "v"], on_axes: Float[Array, "axes"]) -> Waves:
-    """The waves at `Rays`' points, from the angles along the line and along each axis."""
-    along, across = cos_sin(on_line), cos_sin(on_axes[:, None])
-    near = [jnp.concatenate([wave[:2], sign * wave[:2]]) for wave, sign in zip(along, (1, -1), strict=True)]
-    both = across[0] * near[0] - across[1] * near[1], across[1] * near[0] + across[0] * near[1]
-    parts = zip((jnp.ones(1), jnp.zeros(1)), across, along, both, strict=True)
-    cosine, sine = (jnp.concatenate([wave.ravel() for wave in part]) for part in parts)
-    return cosine, sine
+def as_complex(parts: Float[Array, "2*points ..."]) -> Complex[Array, "points ..."]:
+    """Complex numbers from their real parts, stacked on their imaginary parts."""
+    return lax.complex(*jnp.split(parts, 2))
+
+
+@partial(jax.jit, static_argnums=2)
+def _waves(basic: Float[Array, "axes+v p+1"], z: Float[Array, "p+1 b"], axes: int) -> Float[Array, "2*points b"]:
+    """The waves at all points, as products of those at the ``basic`` ones: on each axis, then on the first line."""
+    cosine, sine = map(stored, cos_sin(basic @ z))
+    near = slice(axes, axes + 2)
+
+    def turned(own: Array, other: Array) -> list[Array]:
+        """The real parts, or given the sine and the cosine, the imaginary parts, at the ends of the further lines."""
+        sign = -1 if own is cosine else 1
+        parts = [(own[j, None] * cosine[near], sign * other[j, None] * sine[near]) for j in range(axes)]
+        return [end for even, odd in parts for end in (even + odd, even - odd)]
+
+    one = jnp.ones_like(cosine[:1])
+    return stored(jnp.concatenate([one, cosine, *turned(cosine, sine), 0 * one, sine, *turned(sine, cosine)]))

@@ -1,7 +1,7 @@
 """Joint moments as the coefficients of a power series, indexed by multi-indices in graded order."""
 
 import math
-from functools import cache, partial
+from functools import cache, partial, reduce
 from itertools import combinations_with_replacement
 
 import jax
@@ -9,9 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxeiv.core.columns import combine, outer, per_row, stored
+
+Exponents = tuple[tuple[int, ...], ...]
+
 
 @cache
-def multi_indices(variables: int, order: int) -> tuple[tuple[int, ...], ...]:
+def multi_indices(variables: int, order: int) -> Exponents:
     """The exponents of all monomials up to ``order``, in graded order: 1, a, b, a², ab, b², …"""
     return tuple(
         tuple(factors.count(j) for j in range(variables))
@@ -30,26 +34,54 @@ def positions(exponents: Int[np.ndarray, "... d"], order: int) -> Int[np.ndarray
     return sorter[np.searchsorted(keys, np.where(inside, exponents @ digits, 0), sorter=sorter)]
 
 
-@partial(jax.jit, static_argnums=1)
 def monomials(values: Float[Array, "d"], order: int) -> Float[Array, "m"]:
     """One row's monomials, in the order of `multi_indices`."""
-    exponents = np.array(multi_indices(len(values), order))
-    return math.prod(_powers(values[j], tuple(column.tolist())) for j, column in enumerate(exponents.T))  # pyright: ignore
+    return power_products(values, multi_indices(len(values), order))
+
+
+@partial(jax.jit, static_argnums=1)
+def power_products(values: Float[Array, "d *b"], exponents: Exponents) -> Float[Array, "m *b"]:
+    """The monomials with these exponents, for one row or for a block with rows last."""
+    return reduce(jnp.multiply, (_powers(values[j], column) for j, column in enumerate(zip(*exponents, strict=True))))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
-def _powers(value: Float[Array, ""], exponents: tuple[int, ...]) -> Float[Array, "m"]:
+def _powers(value: Float[Array, "*b"], exponents: tuple[int, ...]) -> Float[Array, "m *b"]:
     """By repeated squaring, which vectorises where picking from a table of powers does not."""
-    bits, result = np.array(exponents), jnp.ones(len(exponents))
-    while bits.any():
-        result, value, bits = result * (value * (bits % 2.0) + (1.0 - bits % 2)), value * value, bits // 2
+    bits, value = per_row(np.array(exponents), value[None]), value[None]
+    result = jnp.where(bits % 2 == 1, value, 1.0)
+    while (bits := bits // 2).any():
+        value = value * value
+        result *= jnp.where(bits % 2 == 1, value, 1.0)
     return result
 
 
 @_powers.defjvp
 def _powers_jvp(exponents: tuple[int, ...], primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    slope = np.array(exponents, dtype=float) * _powers(*primals, tuple(max(e - 1, 0) for e in exponents))
-    return _powers(*primals, exponents), slope * tangents[0]
+    lower = _powers(*primals, tuple(max(e - 1, 0) for e in exponents))
+    return _powers(*primals, exponents), lower * outer(np.array(exponents, dtype=float), tangents[0])
+
+
+def lowered(coefficients: Float[Array, "... m"], variables: int, order: int) -> Float[Array, "variables ... m"]:
+    """The coefficients of a polynomial's derivative with respect to each variable."""
+    raised = np.array(multi_indices(variables, order)) + np.eye(variables, dtype=int)[:, None]
+    factors = np.einsum("jmj->jm", raised) * (raised.sum(-1) <= order)
+    return jnp.moveaxis(coefficients[..., positions(raised, order)] * factors[(None,) * (coefficients.ndim - 1)], -2, 0)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(2,))
+def polynomial(coefficients: Float[Array, "... m"], values: Float[Array, "d b"], order: int) -> Float[Array, "... b"]:
+    """``coefficients @ monomials`` for a block. Its derivatives are further combinations of the same monomials."""
+    return combine(coefficients, stored(monomials(values, order)))
+
+
+@polynomial.defjvp
+def _polynomial_jvp(order: int, primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    coefficients, values = primals
+    gradient = polynomial(lowered(coefficients, len(values), order), values, order)
+    ones = jnp.ones(coefficients.shape[:-1])
+    moved = reduce(jnp.add, (one * outer(ones, change) for one, change in zip(gradient, tangents[1], strict=True)))
+    return polynomial(coefficients, values, order), combine(tangents[0], stored(monomials(values, order))) + moved
 
 
 def convolution_matrix(moments: Float[Array, "m"], variables: int, order: int) -> Float[Array, "m m"]:

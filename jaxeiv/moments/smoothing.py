@@ -1,31 +1,40 @@
 """Kernel regression on a regular grid, at a cost linear in the number of rows."""
 
+from functools import reduce
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 
-def corners(position: Float[Array, "p"], size: int) -> list[tuple[Int[Array, ""], Float[Array, ""]]]:
-    """Share one point among the corners of its cell, in a grid of ``size`` nodes along each of ``p`` axes.
+def cell_shares(position: Float[Array, "p b"], size: int) -> tuple[Int[Array, "b"], Float[Array, "corners b"]]:
+    """Share points among the corners of their cells, in a grid of ``size`` nodes along each of ``p`` axes.
 
-    This is linear binning with its kinks rounded off, so that an estimate has a continuous derivative in the point.
+    This is linear binning with its kinks rounded off, so that an estimate has a continuous derivative in a point.
     The shares sum to 1, and average to within a tenth of a step of the point.
 
     Args:
-        position: The point in grid steps, from 0 to ``size - 1``. One outside the grid gets shares of 0.
+        position: The points in grid steps, from 0 to ``size - 1``. One outside the grid gets shares of 0.
         size: The number of nodes on an axis.
 
     Returns:
-        Each corner's index in the flattened grid, with its share.
+        The index of each cell's lowest corner in the flattened grid, and the shares of its corners.
     """
-    found = [(jnp.int32(0), jnp.ones(()))]
+    index, shares = jnp.zeros(position.shape[1], jnp.int32), [1.0]
     for place in position:
         inside = (place >= 0) & (place <= size - 1)
         cell = jnp.minimum(jnp.where(inside, place, 0).astype(jnp.int32), size - 2)
         upper = inside * (place - cell) ** 2 * (3 - 2 * (place - cell))
-        sides = [(cell, inside - upper), (cell + 1, upper)]
-        found = [(index * size + side, share * part) for index, share in found for side, part in sides]
-    return found
+        index, shares = index * size + cell, [share * part for share in shares for part in (inside - upper, upper)]
+    return index, jnp.stack(shares)
+
+
+def to_nodes(by_cell: Float[Array, "cells corners q"], size: int) -> Float[Array, "*grid q"]:
+    """Sums at the nodes of the grid, from those for each cell and corner of `cell_shares`."""
+    p = by_cell.shape[1].bit_length() - 1
+    corners = jnp.unstack(by_cell.reshape(*[size] * p, 2**p, -1), axis=p)
+    moved = (jnp.roll(sums, step, range(p)) for sums, step in zip(corners, np.ndindex(*[2] * p), strict=True))
+    return reduce(jnp.add, moved)
 
 
 def along_axes(matrices: Float[Array, "p new old"] | list[Array], values: Array) -> Array:
