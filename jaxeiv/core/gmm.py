@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, PyTree
 from jaxeiv.core import terms
 from jaxeiv.core.columns import Columnwise, on_columns, shifted
 from jaxeiv.core.linalg import general_inverse, inverse
+from jaxeiv.core.linearization import derivative_only
 from jaxeiv.core.sample import Sample
 from jaxeiv.core.solver import CLOSE_ENOUGH, Point, Search, detached, evaluate, search
 from jaxeiv.core.status import Failure, Status
@@ -309,7 +310,7 @@ def settle(
         total = _Score.of(problem, found, means, weight_at(found), correction).total(of_means)
         total += _through_rows(problem, found, on_means, through_rows)
         moved = response @ (total - sample.once(lambda: total))
-    return optimum._replace(params=unravel(theta + polish - moved))
+    return optimum._replace(params=unravel(theta + polish - derivative_only(moved)))
 
 
 def settle_at_root(

@@ -27,6 +27,15 @@ from jaxeiv.core.table import Block, Table
 Influence = Callable[[Block], Float[Array, "k b"]]  # on k outputs; each row's is still to be multiplied by its share
 
 
+@jax.custom_jvp
+def derivative_only(zeros: Array) -> Array:
+    """An expression whose value is 0, such as a mean less its fixed copy. Only its derivative is then compiled."""
+    return jnp.zeros_like(zeros)
+
+
+derivative_only.defjvp(lambda primals, tangents: (derivative_only(*primals), tangents[0]))
+
+
 class Linearized(NamedTuple):
     """A result with its derivatives, which are those of the flattened ``value``."""
 
@@ -132,7 +141,7 @@ class _Replay:
         value = next(self.records).value + next(self.perturbations)
         inner, before = next(self.records)
         for jacobian, new, old in zip(inner.jacobian, _differentiable(inputs), _differentiable(before), strict=True):
-            value += jnp.tensordot(jacobian, new - old, new.ndim)
+            value += derivative_only(jnp.tensordot(jacobian, new - old, new.ndim))
         self.sums.append(None)
         self.earlier.append([])
         return ravel_pytree(inner.value)[1](value), inner.aux

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxeiv.core.columns import Columnwise, add_up, combine, on_columns, per_row, shifted, stored
+from jaxeiv.core.columns import Columnwise, add_up, combine, on_columns, outer, pairs, shifted, stored
 from jaxeiv.core.linalg import inverse
+from jaxeiv.core.linearization import derivative_only
 from jaxeiv.core.sample import Sample
 from jaxeiv.core.status import Failure, Status
 from jaxeiv.core.terms import Outer
@@ -43,7 +44,7 @@ class _Variables:
     def combine(self, row: Any, coefficients: Array) -> Array:
         regressors, k = self.regressors(row), len(self.regressor_shift)
         total = combine(jnp.moveaxis(coefficients[:k], 0, -1), regressors)
-        return total + per_row(coefficients[k], total) if self.intercept else total
+        return total + outer(coefficients[k], jnp.ones(regressors.shape[1:])) if self.intercept else total
 
     def residual(self, row: Any, coefficients: Array) -> Array:
         if coefficients.shape[1] == 2:  # two products with a vector are faster, above all in reverse mode
@@ -133,30 +134,30 @@ class Regression(eqx.Module):
                 return add_up(self.combine(rows, solution @ coefficients.T) * self.design(rows))
             return add_up(self.combine(rows, coefficients) * self.combine(rows, solution))
 
-        return solution + self.precision @ (right - sample.known_mean(sample.once(lambda: right), along))
+        return solution + derivative_only(
+            self.precision @ (right - sample.known_mean(sample.once(lambda: right), along))
+        )
 
-    def mean(self, sample: Sample, fn: Callable[[Any, Array], Float[Array, "m"]]) -> tuple[Float[Array, "m"], Columns]:
-        """The mean of ``fn(row, residual)``, and each row's centred term in it with this regression's share added.
+    def mean(self, sample: Sample, fn: Callable[[Any, Array], Float[Array, "m b"]]) -> tuple[Array, Columnwise]:
+        """The mean of ``fn(rows, residual)``, and each row's centred term in it with this regression's share added.
 
         Influences go through both, so the terms can make a weight matrix.
         """
 
-        def with_slopes(row: Any) -> tuple[Array, Outer]:
-            residual = self.residual(row)
-            return fn(row, residual), Outer(self.design(row), jax.jacfwd(fn, 1)(row, residual).ravel())
+        def with_derivatives(rows: Any) -> tuple[Array, list[Outer]]:
+            residual, design = self.residual(rows), self.design(rows)
+            value, linear = jax.linearize(partial(fn, rows), residual)
+            units = (jnp.broadcast_to(unit[:, None], residual.shape) for unit in np.eye(len(residual)))
+            return value, [Outer(design, stored(linear(unit))) for unit in units]
 
-        mean, slopes = sample.mean(with_slopes)
-        response = self.solve(sample, slopes).reshape(len(slopes), len(mean), len(self.covariance))
+        mean, derivatives = sample.mean(Columnwise(with_derivatives))
+        response = jnp.vstack(jnp.split(self.solve(sample, jnp.hstack(derivatives)), len(derivatives), axis=1)).T
 
-        def term(row: Any) -> Array:
-            residual = self.residual(row)
-            return (
-                fn(row, residual)
-                - mean
-                - jnp.tensordot(jnp.outer(self.design(row), residual), response, ((0, 1), (0, 2)))
-            )
+        def terms(rows: Any) -> Array:
+            residual = self.residual(rows)
+            return stored(shifted(fn(rows, residual), mean) - response @ pairs(residual, self.design(rows)))
 
-        return mean, term
+        return mean, Columnwise(terms)
 
 
 def regress(sample: Sample, targets: Columns, regressors: Columns, intercept: bool = True) -> Regression:
@@ -191,4 +192,6 @@ def regress(sample: Sample, targets: Columns, regressors: Columns, intercept: bo
     equations = Columnwise(lambda rows: Outer(variables.design(rows), residual(rows)))
     score = sample.mean(equations, jnp.zeros_like(coefficients))
     covariance = sample.mean(Columnwise(lambda rows: Outer(*[residual(rows)] * 2)), covariance)
-    return Regression(coefficients + precision @ score, covariance, status, _Fixed(variables, moments, precision))
+    return Regression(
+        coefficients + derivative_only(precision @ score), covariance, status, _Fixed(variables, moments, precision)
+    )

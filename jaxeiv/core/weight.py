@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxeiv.core.columns import add_up, combine, on_columns
 from jaxeiv.core.linalg import whitener
+from jaxeiv.core.linearization import derivative_only
 from jaxeiv.core.sample import Sample
 
 
@@ -32,7 +33,7 @@ class Weight:
     def from_covariance(cls, sample: Sample, covariance: Float[Array, "... m m"]) -> "Weight":
         """The inverse of any function of means."""
         fixed = sample.once(lambda: covariance)
-        return cls(sample, fixed, lambda vector: jnp.matvec(covariance - fixed, vector))
+        return cls(sample, fixed, lambda vector: derivative_only(jnp.matvec(covariance - fixed, vector)))
 
     @classmethod
     def from_terms(cls, sample: Sample, fn: Callable[[Any], Float[Array, "... m"]], pooled: bool = True) -> "Weight":
@@ -57,7 +58,7 @@ class Weight:
 
         def drift(vector: Array) -> Array:
             known = jnp.matvec(covariance, vector)
-            return sample.known_mean(known, lambda other, rows: form(other, vector, rows), power=2) - known
+            return derivative_only(sample.known_mean(known, lambda u, rows: form(u, vector, rows), power=2) - known)
 
         return cls(sample, covariance, drift)
 
@@ -65,7 +66,9 @@ class Weight:
         """The weight for the terms ``matrix @ fn(row)``, without another pass over the rows."""
         fixed = self.sample.once(lambda: matrix)
         outer = Weight.from_covariance(self.sample, matrix @ self.covariance @ matrix.T)
-        return Weight(self.sample, outer.covariance, lambda v: outer.drift(v) + fixed @ self.drift(fixed.T @ v))
+        return Weight(
+            self.sample, outer.covariance, lambda v: outer.drift(v) + derivative_only(fixed @ self.drift(fixed.T @ v))
+        )
 
     @property
     def root(self) -> Float[Array, "... m m"]:
@@ -79,4 +82,5 @@ class Weight:
         def product(vector: Array) -> Array:
             return jnp.vecmat(jnp.matvec(root, vector), root)
 
-        return product(conditions - self.drift(self.sample.once(lambda: product(conditions))))
+        fixed, weighted = self.sample.once(lambda: (conditions, product(conditions)))
+        return weighted + derivative_only(product(conditions - fixed - self.drift(weighted)))

@@ -12,6 +12,7 @@ from jaxeiv.core.diagnostics import distance_test, rank_test
 from jaxeiv.core.estimator import Row, Solution
 from jaxeiv.core.gmm import Optimum, Problem, enough_units, minimise
 from jaxeiv.core.linalg import inverse
+from jaxeiv.core.linearization import derivative_only
 from jaxeiv.core.regression import Regression
 from jaxeiv.core.result import Concern, Test
 from jaxeiv.core.sample import Sample
@@ -121,7 +122,7 @@ class Instrumented:
             fitted, excess, error = along[:-1], along[-1:], combine(mix, residual)[None]
             return fitted * error if sample.first_order else fitted * (error - excess) + excess * residual[:-1]
 
-        return first.slopes + first.bread @ sample.mean(score, known=jnp.zeros_like(first.slopes)), first
+        return first.slopes + derivative_only(first.bread @ sample.mean(score, jnp.zeros_like(first.slopes))), first
 
     def _along(self, first: FirstStage, earlier: PyTree, rows: Row, directions: Float[Array, "m q"]) -> Array:
         """``directions.T @ _net(...)``, at a cost that is linear in the number of controls."""

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxeiv.core.checks import require_choice, require_whole
+from jaxeiv.core.columns import Columnwise, combine
 from jaxeiv.core.diagnostics import distance_test
 from jaxeiv.core.errors import InputError
 from jaxeiv.core.estimator import Estimator, Names, Row, Solution
@@ -126,12 +127,12 @@ class LewbelSystem(Estimator):
         def conditions(slopes: Array) -> Array:
             return jnp.append(variances.cross @ error_product(slopes), exclusions @ jnp.stack([1.0, -slopes[1]]))
 
-        def exclusion_terms(row: Row, mix: Array) -> Array:
-            return reduced.design(row) @ precision * (reduced.residual(row) @ mix)
+        def exclusion_terms(rows: Row, mix: Array) -> Array:
+            return reduced.combine(rows, precision) * combine(mix, reduced.residual(rows))[None]
 
-        def terms(combination: Array, second: Array | float) -> Callable[[Row], Array]:
-            made = variances.terms(combination)
-            return lambda row: jnp.append(made(row), exclusion_terms(row, jnp.stack([1.0, -second])))
+        def terms(combination: Array, second: Array | float) -> Columnwise:
+            made, mix = variances.terms(combination), jnp.stack([1.0, -second])
+            return Columnwise(lambda rows: jnp.concatenate([made(rows), exclusion_terms(rows, mix)]))
 
         count = len(variances.cross) + len(absent)
         spare = count > free.stop
@@ -171,7 +172,7 @@ class LewbelSystem(Estimator):
                 bread = inverse(jacobian.T @ inverse(covariance)[0] @ jacobian)[0]
                 found["branch"] = doubt_of_branch(slopes, bread, self.branch)
             if self.excluded:
-                noise = sample.covariance(lambda row: exclusion_terms(row, jnp.array([0.0, 1.0])))
+                noise = sample.covariance(Columnwise(lambda rows: exclusion_terms(rows, jnp.array([0.0, 1.0]))))
                 null = "the excluded controls do not predict y"
                 wald = distance_test(exclusions[:, 1], jnp.zeros((len(absent), 0)), noise, sample.units, null)
                 found["exclusion_strength"] = test = Test(wald.statistic / len(absent), wald.df, wald.pvalue, null)

@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 from jaxeiv.core.columns import Columnwise, combine
 from jaxeiv.core.estimator import Row
 from jaxeiv.core.linalg import whitener
+from jaxeiv.core.linearization import derivative_only
 from jaxeiv.core.regression import Regression, regress
 from jaxeiv.core.sample import Sample
 from jaxeiv.core.status import Failure, Status
@@ -59,7 +60,7 @@ def coefficients_after_stage(sample: Sample, partialled: Regression, slopes: Flo
         return partialled.design(rows) * combine(mix, partialled.residual(rows))[None]
 
     score = sample.mean(Columnwise(equations), known=zeros)
-    return all_coefficients(partialled, slopes, partialled.precision @ score)
+    return all_coefficients(partialled, slopes, derivative_only(partialled.precision @ score))
 
 
 def coefficient_covariance(partialled: Regression, covariance: Float[Array, "k k"]) -> Float[Array, "k k"]:

@@ -1,6 +1,5 @@
 """A polynomial from instruments: minimum chi-square on two reduced forms (§3 of Hausman et al. 1986)."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -8,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxeiv.core.columns import Columnwise, combine, pairs, shifted, stored
 from jaxeiv.core.diagnostics import distance_test
 from jaxeiv.core.estimator import Row, Solution
 from jaxeiv.core.gmm import enough_units
@@ -47,7 +47,7 @@ class _ReducedForm(NamedTuple):
     """
 
     coefficients: Float[Array, "r"]
-    terms: Callable[[Row], Float[Array, "r"]]
+    terms: Columnwise
     response: Float[Array, "r r"]
     powers: Float[Array, "m"]
     on_controls: Float[Array, "k m-1"]
@@ -59,7 +59,7 @@ def from_instruments(sample: Sample, partialled: Regression, degree: int) -> tup
     pivot, p = sample.pivot, len(sample.pivot.x)
     first = regress(sample, *first_stage_variables)
     # The estimate depends on the origins of x and y, so influences go through their means.
-    means = sample.mean(lambda row: _shifted(sample, row), known=jnp.zeros(p + 1 + len(pivot.controls)))
+    means = sample.mean(Columnwise(lambda rows: _shifted(sample, rows)), known=jnp.zeros(p + 1 + len(pivot.controls)))
     shift = sample.given(means)
     form = _reduced_form(sample, partialled, first, shift, (means - shift)[p:], degree)
     m = len(form.powers)
@@ -119,9 +119,11 @@ def from_instruments(sample: Sample, partialled: Regression, degree: int) -> tup
     return Solution(params, extras, status & enough_units(sample, len(gaps)), diagnose), pivot.x + shift[:p]
 
 
-def _shifted(sample: Sample, row: Row) -> Float[Array, "p+1+k"]:
+def _shifted(sample: Sample, rows: Row) -> Float[Array, "p+1+k b"]:
     pivot = sample.pivot
-    return jnp.hstack([row.x - pivot.x, row.y - pivot.y, row.controls - pivot.controls])
+    return shifted(
+        jnp.concatenate([rows.x, rows.y[None], rows.controls]), jnp.hstack([pivot.x, pivot.y, pivot.controls])
+    )
 
 
 def _reduced_form(
@@ -131,16 +133,17 @@ def _reduced_form(
     p, k = len(first.covariance), len(partialled.coefficients)
     m, wide = len(multi_indices(p, degree)), len(multi_indices(p, degree + 1))
 
-    def pieces(row: Row, residual: Array) -> tuple[Array, Array, Array]:
-        x, others = jnp.split(_shifted(sample, row) - shift, [p])
-        return monomials(x - residual, degree + 1), x, others
+    def pieces(rows: Row, residual: Array) -> tuple[Array, Array, Array]:
+        x, others = jnp.split(stored(shifted(_shifted(sample, rows), shift)), [p])
+        return stored(monomials(x - residual, degree + 1)), x, others
 
-    def products(row: Row) -> list[Outer]:
-        powers, x, others = pieces(row, first.residual(row))
-        columns = [powers, partialled.design(row), partialled.residual(row)[-1:], jnp.outer(x, others).ravel()]
-        return [Outer(powers, column) for column in columns]
+    def products(rows: Row) -> Outer:
+        powers, x, others = pieces(rows, first.residual(rows))
+        columns = [powers, partialled.design(rows), partialled.residual(rows)[-1:], pairs(x, others)]
+        return Outer(powers, stored(jnp.concatenate(columns)))
 
-    square, with_design, with_outcome, with_products = sample.mean(products)
+    means = sample.mean(Columnwise(products))
+    square, with_design, with_outcome, with_products = jnp.split(means, [wide, wide + k, wide + k + 1], axis=1)
     with_products = with_products.reshape(wide * p, k)  # with x times y, then with x times each control
     through_controls = jnp.pad(with_products[:, 1:].T, ((0, 1), (0, 0)))
     solved = partialled.solve(sample, jnp.hstack([with_design[1:m].T, through_controls]))
@@ -150,13 +153,13 @@ def _reduced_form(
     net = jnp.append(1.0, on_controls[:-1] @ slopes - partialled.coefficients[:-1, -1])  # takes the controls out of y
     of_products = precision @ (with_products @ net).reshape(wide, p)
 
-    def moments(row: Row, residual: Array) -> Array:
-        powers, x, others = pieces(row, residual)
-        design = partialled.design(row)
-        own_powers = powers[1:m] - design @ on_controls
-        error = partialled.residual(row)[-1] - own_powers @ slopes
-        second = jnp.outer(powers, x * (others @ net) - powers @ of_products).ravel() - design @ leak * error
-        return jnp.concatenate([error[None], own_powers * error, second])
+    def moments(rows: Row, residual: Array) -> Array:
+        powers, x, others = pieces(rows, residual)
+        own_powers = powers[1:m] - partialled.combine(rows, on_controls)
+        error = stored(partialled.residual(rows)[-1] - combine(slopes, own_powers))[None]
+        product_errors = stored(x * combine(net, others)[None] - combine(of_products.T, powers))
+        second = pairs(powers, product_errors) - partialled.combine(rows, leak) * error
+        return jnp.concatenate([error, own_powers * error, second])
 
     widened = jnp.kron(precision, jnp.eye(p))
     carried = jnp.vstack([-square[:1, 1:m], jnp.eye(m - 1), widened @ through_controls.T @ on_controls]) @ within

@@ -6,13 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxeiv.core.columns import Columnwise, add_up, combine, outer, pairs, stored
+from jaxeiv.core.columns import Columnwise, add_up, combine, pairs, stored
 from jaxeiv.core.estimator import Row
+from jaxeiv.core.linearization import derivative_only
 from jaxeiv.core.regression import Regression
 from jaxeiv.core.sample import Sample
 from jaxeiv.core.terms import Outer
 from jaxeiv.core.weight import Weight
-from jaxeiv.moments.series import monomials, multi_indices, polynomial, positions
+from jaxeiv.moments.series import lowered, monomials, multi_indices, positions
 
 
 class ResidualMoments:
@@ -31,6 +32,7 @@ class ResidualMoments:
         self._sample, self._partialled, self._order = sample, partialled, order
         variables, k = len(partialled.covariance), len(partialled.coefficients)
         self.scale = sample.once(lambda: jnp.sqrt(jnp.diag(partialled.covariance)))
+        self._fixed = sample.once(lambda: partialled)
         self._factors = sample.once(lambda: 1 / self.scale[:, None])
 
         means, squared = sample.mean_and_spread(Columnwise(self._products))
@@ -55,29 +57,46 @@ class ResidualMoments:
         """The features' `Sample.covariance`, for tests."""
         return self._sample.covariance(Columnwise(self._features), self.weight.covariance if self._is_spread else None)
 
-    def along(self, coefficients: Float[Array, "... f"], rows: Row) -> Float[Array, "... b"]:
-        """Linear combinations of the features, without forming them."""
-        z, m = self._standard(rows), len(self.moments)
-        on_design = coefficients[..., m:].reshape(*coefficients.shape[:-1], -1, len(z))
-        by_variable = combine(jnp.moveaxis(on_design, -1, 0), self._with_constant(rows)[: on_design.shape[-2]])
-        ones = jnp.ones(coefficients.shape[:-1])
-        through_design = sum(part * outer(ones, variable) for part, variable in zip(by_variable, z, strict=True))
-        return polynomial(coefficients[..., :m], z, self._order) + through_design
+    def along(self, coefficients: Float[Array, "q f"], rows: Row) -> Float[Array, "q b"]:
+        """Linear combinations of the features, without forming them. Influences ignore them."""
+        on_monomials = combine(coefficients[:, : len(self.moments)], self._monomials(rows))
+        return on_monomials + add_up(self._on_design(coefficients, rows) * self._standard(rows)[:, None])
+
+    def _on_design(self, coefficients: Float[Array, "q f"], rows: Row) -> Float[Array, "t q b"]:
+        """What multiplies each variable of z in `along`."""
+        by_variable = coefficients[:, len(self.moments) :].reshape(len(coefficients), -1, len(self.scale))
+        return combine(jnp.moveaxis(by_variable, -1, 0), self._partialled.design(rows))
 
     def _form(self, first: Float[Array, "f"], second: Float[Array, "f"], rows: Row) -> Float[Array, "b"]:
-        return jnp.multiply(*self.along(jnp.stack([first, second]), rows))
+        both = jnp.stack([first, second])
+        values = self.along(both, rows)
+        gradients = self._gradient(both[:, : len(self.moments)], rows) + self._on_design(both, rows)
+        return self._moving(values[0] * values[1], gradients[:, 0] * values[1:] + gradients[:, 1] * values[:1], rows)
+
+    def _along_design(self, coefficients: Float[Array, "r+1 m"], rows: Row) -> Float[Array, "b"]:
+        """For the products of the monomials with the regressors and with 1."""
+        factors = self._with_constant(rows)
+        gradient = add_up(jnp.swapaxes(self._gradient(coefficients, rows), 0, 1) * factors[:, None])
+        return self._moving(add_up(combine(coefficients, self._monomials(rows)) * factors), gradient, rows)
+
+    def _gradient(self, coefficients: Float[Array, "q m"], rows: Row) -> Float[Array, "t q b"]:
+        """The derivatives of polynomials in z are further combinations of the same monomials."""
+        return combine(lowered(coefficients, len(self.scale), self._order), self._monomials(rows))
+
+    def _moving(self, value: Float[Array, "b"], gradient: Float[Array, "t b"], rows: Row) -> Float[Array, "b"]:
+        """A function of z, with influences going through the partialling."""
+        change = self._partialled.residual(rows) * self._factors - self._standard(rows)
+        return value + derivative_only(add_up(gradient * change))
 
     def _standard(self, rows: Row) -> Float[Array, "t b"]:
-        return self._partialled.residual(rows) * self._factors
+        return self._fixed.residual(rows) * self._factors
+
+    def _monomials(self, rows: Row) -> Float[Array, "m b"]:
+        return stored(monomials(self._standard(rows), self._order))
 
     def _features(self, rows: Row) -> Float[Array, "f b"]:
-        z = self._standard(rows)
+        z = self._partialled.residual(rows) * self._factors
         return stored(jnp.concatenate([monomials(z, self._order), pairs(self._partialled.design(rows), z)]))
-
-    def _along_design(self, coefficients: Float[Array, "k m"], rows: Row) -> Float[Array, "b"]:
-        """For the products of the monomials with the regressors and with 1."""
-        values = polynomial(coefficients, self._standard(rows), self._order)
-        return add_up(values * self._with_constant(rows))
 
     def _with_constant(self, rows: Row) -> Float[Array, "r+1 b"]:
         return jnp.concatenate([self._partialled.regressors(rows), jnp.ones_like(rows.y)[None]])
@@ -85,7 +104,7 @@ class ResidualMoments:
     def _products(self, rows: Row) -> tuple[Outer, Outer]:
         """Every product of two features is among these, since each of high order is one of top order times another."""
         z, design = self._standard(rows), self._partialled.design(rows)
-        powers, with_z = stored(monomials(z, self._order)), stored(pairs(design, z))
+        powers, with_z = self._monomials(rows), stored(pairs(design, z))
         top = powers[len(multi_indices(len(z), self._order - 1)) :]
         on_powers = jnp.concatenate([self._with_constant(rows), top])
         return Outer(on_powers, powers), Outer(with_z, jnp.concatenate([top, with_z]))

@@ -12,8 +12,10 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, Int, PyTree
 from numpy.polynomial import hermite_e
+from numpy.polynomial.chebyshev import cheb2poly
 
 from jaxeiv.core.checks import require_whole
+from jaxeiv.core.columns import Columnwise, add_up, combine, pairs, shifted, stored
 from jaxeiv.core.diagnostics import distance_test
 from jaxeiv.core.estimator import Row, Solution
 from jaxeiv.core.gmm import Optimum, Problem, enough_rows, minimise
@@ -25,6 +27,7 @@ from jaxeiv.core.sample import Sample
 from jaxeiv.core.terms import Bins, Outer
 from jaxeiv.core.weight import Weight
 from jaxeiv.estimators.curve import CurveEstimator, FirstStage, curve_status, first_stage
+from jaxeiv.moments.series import power_products
 
 _NODES = {1: 32, 2: 12}  # of the Gauss-Hermite rule along each axis, by the number of regressors
 _DEGREE = {1: 7, 2: 6}  # of the polynomials in v that serve as instruments
@@ -72,15 +75,13 @@ def _quadrature(p: int, terms: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 @jax.jit
-def _basis(v: Float[Array, "p"], controls: Float[Array, "k"]) -> Float[Array, "b"]:
+def _basis(v: Float[Array, "p b"], controls: Float[Array, "k b"]) -> Float[Array, "q b"]:
     """The instruments: Chebyshev polynomials in a bounded map of ``v``, and the controls times 1 and times that map."""
-    bounded, orders = v / jnp.sqrt(v**2 + 4), _orders(len(v), 0, _DEGREE[len(v)])
-    columns = [jnp.ones_like(bounded), bounded]
-    while len(columns) <= _DEGREE[len(v)]:
-        columns.append(2 * bounded * columns[-1] - columns[-2])
-    table = jnp.stack(columns, axis=1)
-    polynomials = table[0] if len(v) == 1 else table[0, orders[:, 0]] * table[1, orders[:, 1]]
-    return jnp.append(polynomials, jnp.outer(jnp.append(1.0, bounded), controls)) if len(controls) else polynomials
+    bounded, orders = stored(v / jnp.sqrt(v**2 + 4)), _orders(len(v), 0, _DEGREE[len(v)])
+    chebyshev = np.array([np.pad(cheb2poly([0] * j + [1]), (0, orders.max() - j)) for j in range(orders.max() + 1)])
+    coefficients = chebyshev[orders[:, None], orders[None]].prod(-1)
+    polynomials = coefficients @ power_products(bounded, tuple(map(tuple, orders.tolist())))
+    return stored(jnp.concatenate([polynomials, controls, pairs(bounded, controls)]))
 
 
 class _Outcomes(NamedTuple):
@@ -90,29 +91,38 @@ class _Outcomes(NamedTuple):
     of ``v`` can be taken off ``y`` in ``ry``. Regressions on the instruments choose both.
     """
 
-    gram: Float[Array, "b b"]
-    level: Float[Array, "b"]  # the coefficients of y
-    product: Float[Array, "b p"]  # those of r times the residual of y
+    gram: Float[Array, "q q"]
+    level: Float[Array, "q"]  # the coefficients of y
+    product: Float[Array, "q p"]  # those of r times the residual of y
     precision: Float[Array, "p p"]  # of r
     origin: Float[Array, ""]
 
     @classmethod
     def fit(cls, sample: Sample, first: Regression, basis: Callable[[Row], Array]) -> "_Outcomes":
         origin = sample.once(lambda: sample.pivot.y)
-        gram, cross = sample.mean(lambda row: (Outer(basis(row), basis(row)), basis(row) * (row.y - origin)))
+
+        def with_outcome(rows: Row) -> tuple[Outer, Outer]:
+            instruments = basis(rows)
+            return Outer(instruments, instruments), Outer(instruments, rows.y[None] - origin)
+
+        gram, cross = sample.mean(Columnwise(with_outcome))
         gram *= 1 + 1e-9 * jnp.eye(len(gram))  # a discrete instrument makes the polynomials collinear
         precision = inverse(gram)[0]
-        level = precision @ cross
-        product = sample.mean(
-            lambda row: Outer(basis(row), first.residual(row) * (row.y - origin - basis(row) @ level))
-        )
+        level = precision @ cross[:, 0]
+
+        def with_products(rows: Row) -> Outer:
+            instruments = basis(rows)
+            return Outer(instruments, first.residual(rows) * (rows.y - origin - level @ instruments)[None])
+
+        product = sample.mean(Columnwise(with_products))
         return cls(gram, level, precision @ product, inverse(first.covariance)[0], origin)
 
-    def at(self, basis: Float[Array, "b"], y: Array, residual: Float[Array, "p"]) -> tuple[Array, Array]:
-        """A row's ``1 + p`` outcomes, and what the instruments leave unexplained of them."""
-        level, product = self.origin + basis @ self.level, basis @ self.product
-        outcomes = jnp.append(y - product @ self.precision @ residual, residual * (y - level))
-        return outcomes, outcomes - jnp.append(level, product)
+    def at(self, basis: Float[Array, "q b"], y: Array, residual: Float[Array, "p b"]) -> tuple[Array, Array]:
+        """A block's ``1 + p`` outcomes, and what the instruments leave unexplained of them."""
+        level, product = self.origin + self.level[None] @ basis, self.product.T @ basis
+        predictable = add_up(product * combine(self.precision, residual))
+        outcomes = stored(jnp.concatenate([(y - predictable)[None], residual * (y[None] - level)]))
+        return outcomes, outcomes - jnp.concatenate([level, product])
 
 
 class Sieve(CurveEstimator):
@@ -141,8 +151,8 @@ class Sieve(CurveEstimator):
         shift = sample.once(lambda: sample.pivot.controls)
         root, tabulated = cholesky(regression.covariance / 2), p == 1 and k == 0
 
-        def basis(row: Row) -> Array:
-            return _basis(first.standardised(row), row.controls - shift)
+        def basis(rows: Row) -> Array:
+            return _basis(first.standardised(rows), shifted(rows.controls, shift))
 
         def integrals(params: tuple[PyTree, Array], v: Array, controls: Array) -> Float[Array, "1+p"]:
             """``E g(v + u)`` and ``E u g(v + u)``, at a standardised ``v``."""
@@ -153,19 +163,25 @@ class Sieve(CurveEstimator):
 
         outcomes = _Outcomes.fit(sample, regression, basis)
 
-        def sums(row: Row) -> tuple[Outer, Outer, Bins | None]:
-            values, noise = outcomes.at(basis(row), row.y, regression.residual(row))
-            index, share = _table_bins(first.standardised(row)[0])
-            bins = Bins(index, jnp.outer(share, basis(row)), len(_TABLE)) if tabulated else None
-            return Outer(values, basis(row)), Outer(noise, noise), bins
+        def sums(rows: Row) -> tuple[Outer, Outer, Bins | None]:
+            instruments = basis(rows)
+            values, noise = outcomes.at(instruments, rows.y, regression.residual(rows))
+            nearest, shares = _table_place(first.standardised(rows)[0])
+            bins = Bins(nearest, shares[:, None] * instruments[None], len(_TABLE)) if tabulated else None
+            return Outer(values, instruments), Outer(noise, noise), bins
 
-        observed, noise, binned = sample.mean(sums)
+        observed, noise, binned = sample.mean(Columnwise(sums))
+        if tabulated:
+            binned = sum(jnp.roll(binned[:, j], j - 1, axis=0) for j in range(3))
 
         def table(params: tuple[PyTree, Array]) -> Float[Array, "nodes 2"]:
             return jax.vmap(lambda v: integrals(params, v, shift))(places[:, None])
 
-        def moments(params: tuple[PyTree, Array], row: Row) -> Outer:
-            return Outer(integrals(params, first.standardised(row), row.controls), basis(row))
+        by_row = jax.vmap(integrals, (None, -1, -1), -1)
+
+        @Columnwise
+        def moments(params: tuple[PyTree, Array], rows: Row) -> Outer:
+            return Outer(by_row(params, first.standardised(rows), rows.controls), basis(rows))
 
         def conditions(params: tuple[PyTree, Array], implied: Array | None) -> Array:
             implied = table(params).T @ binned if implied is None else implied
@@ -189,11 +205,14 @@ class Sieve(CurveEstimator):
         def overid() -> Test:
             fitted = table(optimum.params) if tabulated else None
 
-            def term(row: Row, residual: Array) -> Array:
-                v = first.standardised(row) + (regression.residual(row) - residual) / first.scale
-                index, share = _table_bins(v[0])
-                implied = integrals(optimum.params, v, row.controls) if fitted is None else share @ fitted[index]
-                return jnp.outer(outcomes.at(basis(row), row.y, residual)[0] - implied, basis(row)).ravel()
+            def term(rows: Row, residual: Array) -> Array:
+                v = first.standardised(rows) + (regression.residual(rows) - residual) / first.scale[:, None]
+                if fitted is None:
+                    implied = by_row(optimum.params, v, rows.controls)
+                else:
+                    nearest, shares = _table_place(v[0])
+                    implied = sum(shares[j, None] * fitted.T[:, nearest + j - 1] for j in range(3))
+                return pairs(stored(outcomes.at(basis(rows), rows.y, residual)[0] - implied), basis(rows))
 
             mean, terms = regression.mean(sample, term)
             return distance_test(mean, optimum.jacobian[: len(mean)], sample.covariance(terms), sample.units)
@@ -227,12 +246,12 @@ class Sieve(CurveEstimator):
         return "Sieve" if self.terms == 4 else f"Sieve({self.terms})"
 
 
-def _table_bins(v: Float[Array, ""]) -> tuple[Int[Array, "3"], Float[Array, "3"]]:
-    """The nodes and weights of a quadratic B-spline through the table, whose derivative in ``v`` is continuous."""
-    position = jnp.clip((jnp.arcsinh(v) - _TABLE[0]) / (_TABLE[1] - _TABLE[0]), 1, len(_TABLE) - 2)
+def _table_place(v: Float[Array, "b"]) -> tuple[Int[Array, "b"], Float[Array, "3 b"]]:
+    """The nearest node, and the weights on it and its neighbours of a quadratic B-spline, which is smooth in ``v``."""
+    position = stored(jnp.clip((jnp.arcsinh(v) - _TABLE[0]) / (_TABLE[1] - _TABLE[0]), 1, len(_TABLE) - 2))
     nearest = (position + 0.5).astype(int)
     off = position - nearest
-    return nearest + np.arange(-1, 2), jnp.stack([(0.5 - off) ** 2 / 2, 0.75 - off**2, (0.5 + off) ** 2 / 2])
+    return nearest, stored(jnp.stack([(0.5 - off) ** 2 / 2, 0.75 - off**2, (0.5 + off) ** 2 / 2]))
 
 
 def _occupied(mass: Float[Array, "nodes"]) -> Float[Array, "nodes"]:

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxeiv.core.columns import Columnwise, combine, pairs, shifted, stored
 from jaxeiv.core.diagnostics import rank_test
 from jaxeiv.core.estimator import Row
 from jaxeiv.core.linalg import whitener
@@ -70,7 +71,7 @@ def doubt_of_branch(slopes: Float[Array, "2"], covariance: Float[Array, "2 2"], 
     return Concern(product > 0, _SAME_SIGN)
 
 
-def _products(residual: Float[Array, "2"]) -> Float[Array, "3"]:
+def _products(residual: Float[Array, "2 b"]) -> Float[Array, "3 b"]:
     return jnp.stack([residual[1] ** 2, residual[0] * residual[1], residual[0] ** 2])
 
 
@@ -86,23 +87,26 @@ class Variances:
     cross: Float[Array, "d 3"]
     of_drivers: Float[Array, "d d"]
     of_products: Float[Array, "3 3"]
-    term: Callable[[Row, Float[Array, "2"]], Float[Array, "d 3"]]  # a row's part in `cross`, given its residual
+    factors: Callable[[Row, Array], tuple[Array, Array]]  # a block's centred Z and P, given its residuals
     status: Status
 
     @classmethod
     def of(cls, sample: Sample, reduced: Regression, uncorrelated: bool) -> "Variances":
         pivot = drivers_of(sample.pivot)
 
-        def columns(row: Row, residual: Array) -> Array:
-            return jnp.concatenate([jnp.ones(1), drivers_of(row) - pivot, _products(residual)])
+        def drivers_and_one(rows: Row) -> Array:
+            return jnp.concatenate([jnp.ones_like(rows.y)[None], shifted(drivers_of(rows), pivot)])
 
-        raw = sample.mean(lambda row: Outer(*[columns(row, reduced.residual(row))] * 2))
+        def square(rows: Row) -> Outer:
+            return Outer(*[stored(jnp.concatenate([drivers_and_one(rows), _products(reduced.residual(rows))]))] * 2)
+
+        raw = sample.mean(Columnwise(square))
         centre, start = (jnp.zeros(len(raw)), 0) if uncorrelated else (raw[0], 1)
         moments = raw - jnp.outer(centre, centre)
 
-        def term(row: Row, residual: Array) -> Array:
-            centred = columns(row, residual) - centre
-            return jnp.outer(centred[start:-3], centred[-3:])
+        def factors(rows: Row, residual: Array) -> tuple[Array, Array]:
+            drivers = stored(shifted(drivers_and_one(rows), centre[:-3])[start:])
+            return drivers, shifted(_products(residual), centre[-3:])
 
         def check() -> Status:
             covariance = raw[1:-3, 1:-3] - jnp.outer(raw[0, 1:-3], raw[0, 1:-3])
@@ -114,11 +118,17 @@ class Variances:
 
         drivers, products = slice(start, -3), slice(-3, None)
         blocks = moments[drivers, products], moments[drivers, drivers], moments[products, products]
-        return cls(sample, reduced, *blocks, term, sample.once(check))
+        return cls(sample, reduced, *blocks, factors, sample.once(check))
 
-    def terms(self, combination: Float[Array, "3 ..."]) -> Callable[[Row], Float[Array, "m"]]:
+    def terms(self, combination: Float[Array, "3 ..."]) -> Columnwise:
         """Each row's part in the flattened ``cross @ combination``, with the reduced form's share."""
-        return self.reduced.mean(self.sample, lambda row, residual: (self.term(row, residual) @ combination).ravel())[1]
+        combinations = combination.reshape(3, -1).T
+
+        def own(rows: Row, residual: Array) -> Array:
+            drivers, products = self.factors(rows, residual)
+            return pairs(drivers, combine(combinations, products))
+
+        return self.reduced.mean(self.sample, own)[1]
 
     def least_predictable(self, root: Float[Array, "d d"] | None = None) -> Float[Array, "3"]:
         """The combination of unit variance that makes ``root @ cross`` smallest; by default, that of the least R².

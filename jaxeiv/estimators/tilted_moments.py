@@ -16,6 +16,7 @@ from jaxtyping import Array, Complex, Float
 from jaxeiv.core.columns import Columnwise, pairs, stored
 from jaxeiv.core.estimator import Row
 from jaxeiv.core.gmm import Problem
+from jaxeiv.core.linearization import derivative_only
 from jaxeiv.core.regression import Regression
 from jaxeiv.core.sample import Sample
 from jaxeiv.core.terms import Outer, contract
@@ -67,7 +68,9 @@ class TiltedMoments:
         wide = Columnwise(lambda rows: Outer(self._waves(rows), self._columns(rows)))
         self._sums = as_complex(sample.once(lambda: sample.mean(wide)))
         own = sample.mean(Columnwise(self._own_products), known=_as_parts(self._sums[:, : len(self._own)]))
-        self._moments = as_complex(own) + self._change(self._sums, self._points, self._moved, self._added)
+        self._moments = as_complex(own) + derivative_only(
+            self._change(self._sums, self._points, self._moved, self._added)
+        )
 
     @property
     def means(self) -> Float[Array, "2*points products"]:
@@ -95,7 +98,9 @@ class TiltedMoments:
         sums = jnp.stack(sample.mean_and_spread(Columnwise(with_terms))[1]).reshape(2, 2, *fixed.shape[1:3], -1)
         sums = lax.complex(sums[:, 0], sums[:, 1])
         points, moved = (one[rays.ends][:, :, None] for one in (self._points, self._moved))
-        moments = (sums[..., : len(self._own)] + self._change(sums, points, moved, self._added))[..., :count]
+        moments = (sums[..., : len(self._own)] + derivative_only(self._change(sums, points, moved, self._added)))[
+            ..., :count
+        ]
         half = jnp.einsum(
             "wnam,wnbm->nab", lax.collapse(jnp.stack([moments.real, moments.imag], 1), 0, 2), coefficients
         )
@@ -107,7 +112,11 @@ class TiltedMoments:
             return jnp.ones(len(first)) @ jnp.multiply(*both)
 
         own = Weight.from_form(sample, covariance, form)
-        return Weight(sample, covariance, lambda vector: own.drift(vector) + jnp.matvec(change + change.mT, vector))
+        return Weight(
+            sample,
+            covariance,
+            lambda vector: own.drift(vector) + derivative_only(jnp.matvec(change + change.mT, vector)),
+        )
 
     def covariance(self) -> Float[Array, "m m"]:
         """The covariance of all the conditions, partialling included."""

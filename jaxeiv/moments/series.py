@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxeiv.core.columns import combine, outer, per_row, stored
+from jaxeiv.core.columns import outer, per_row
 
 Exponents = tuple[tuple[int, ...], ...]
 
@@ -35,7 +35,7 @@ def positions(exponents: Int[np.ndarray, "... d"], order: int) -> Int[np.ndarray
 
 
 def monomials(values: Float[Array, "d"], order: int) -> Float[Array, "m"]:
-    """One row's monomials, in the order of `multi_indices`."""
+    """One row's monomials, in the order of `multi_indices`. A further axis of ``values`` holds several rows."""
     return power_products(values, multi_indices(len(values), order))
 
 
@@ -67,21 +67,6 @@ def lowered(coefficients: Float[Array, "... m"], variables: int, order: int) -> 
     raised = np.array(multi_indices(variables, order)) + np.eye(variables, dtype=int)[:, None]
     factors = np.einsum("jmj->jm", raised) * (raised.sum(-1) <= order)
     return jnp.moveaxis(coefficients[..., positions(raised, order)] * factors[(None,) * (coefficients.ndim - 1)], -2, 0)
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(2,))
-def polynomial(coefficients: Float[Array, "... m"], values: Float[Array, "d b"], order: int) -> Float[Array, "... b"]:
-    """``coefficients @ monomials`` for a block. Its derivatives are further combinations of the same monomials."""
-    return combine(coefficients, stored(monomials(values, order)))
-
-
-@polynomial.defjvp
-def _polynomial_jvp(order: int, primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    coefficients, values = primals
-    gradient = polynomial(lowered(coefficients, len(values), order), values, order)
-    ones = jnp.ones(coefficients.shape[:-1])
-    moved = reduce(jnp.add, (one * outer(ones, change) for one, change in zip(gradient, tangents[1], strict=True)))
-    return polynomial(coefficients, values, order), combine(tangents[0], stored(monomials(values, order))) + moved
 
 
 def convolution_matrix(moments: Float[Array, "m"], variables: int, order: int) -> Float[Array, "m m"]:
