@@ -84,14 +84,26 @@ def add_up(columns: Float[Array, "m *b"]) -> Float[Array, "*b"]:
     return jnp.tensordot(jnp.ones(len(columns)), columns, 1)
 
 
-def outer(constants: Any, variable: Float[Array, "*b"]) -> Array:
-    """Each constant times one variable. Unlike that of a broadcast, its transpose is a product and not a reduction."""
-    return jnp.tensordot(constants, variable, 0)
+def repeated(columns: Array, times: int, axis: int = 0) -> Array:
+    """Copies along a new axis. Reverse mode adds up a stack elementwise, but a broadcast by a slow reduction."""
+    if 0 < times <= _FEW_TO_ADD:
+        return jnp.stack([columns] * times, axis)
+    return jnp.repeat(jnp.expand_dims(columns, axis), times, axis)
+
+
+def scaled(columns: Float[Array, "m *b"], factor: Float[Array, "*b"]) -> Float[Array, "m *b"]:
+    """Each variable times one more."""
+    return columns * repeated(factor, len(columns))
+
+
+def products(left: Float[Array, "a *b"], right: Float[Array, "c *b"]) -> Float[Array, "a c *b"]:
+    """The product of each variable on the left with each on the right."""
+    return repeated(left, len(right), 1) * repeated(right, len(left))
 
 
 def pairs(left: Float[Array, "a *b"], right: Float[Array, "c *b"]) -> Float[Array, "a*c *b"]:
-    """The product of each variable on the left with each on the right, the first one's products first."""
-    return (left[:, None] * right[None]).reshape(len(left) * len(right), *left.shape[1:])
+    """`products` as a list of variables, those of the first on the left first."""
+    return lax.collapse(products(left, right), 0, 2)
 
 
 def cross(left: Float[Array, "*lead a b"], right: Float[Array, "*lead c b"], weight: Float[Array, "b"]) -> Array:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxeiv.core.columns import Columnwise, add_up, combine, on_columns, outer, pairs, shifted, stored
+from jaxeiv.core.columns import Columnwise, add_up, combine, on_columns, pairs, per_row, shifted, stored
 from jaxeiv.core.linalg import inverse
 from jaxeiv.core.linearization import derivative_only
 from jaxeiv.core.sample import Sample
@@ -44,7 +44,7 @@ class _Variables:
     def combine(self, row: Any, coefficients: Array) -> Array:
         regressors, k = self.regressors(row), len(self.regressor_shift)
         total = combine(jnp.moveaxis(coefficients[:k], 0, -1), regressors)
-        return total + outer(coefficients[k], jnp.ones(regressors.shape[1:])) if self.intercept else total
+        return total + per_row(coefficients[k], total) if self.intercept else total
 
     def residual(self, row: Any, coefficients: Array) -> Array:
         if coefficients.shape[1] == 2:  # two products with a vector are faster, above all in reverse mode

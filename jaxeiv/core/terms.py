@@ -93,7 +93,8 @@ def contract(terms: PyTree, coefficients: PyTree) -> Float[Array, "b"]:
             if term.index.ndim == 1 and len(values := _flat(term.value)) <= _FEW_TO_LOOK_UP:
                 tables = coefficient.reshape(term.size, len(values)).T
                 return reduce(jnp.add, (table[term.index] * value for table, value in zip(tables, values, strict=True)))
-            return add_up(_flat(jnp.moveaxis(coefficient[term.index], term.index.ndim - 1, -1) * term.value))
+            index, value = (jnp.moveaxis(a, -1, 0) for a in (term.index, term.value))
+            return jnp.sum(coefficient[index] * value, axis=range(1, value.ndim))
         if isinstance(term, Outer):
             wide, narrow = term
             if wide.shape[-2] >= narrow.shape[-2]:

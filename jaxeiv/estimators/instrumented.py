@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from jaxeiv.core.columns import Columnwise, add_up, combine, per_row, shifted, stored
+from jaxeiv.core.columns import Columnwise, add_up, combine, per_row, scaled, shifted, stored
 from jaxeiv.core.diagnostics import distance_test, rank_test
 from jaxeiv.core.estimator import Row, Solution
 from jaxeiv.core.gmm import Optimum, Problem, enough_units, minimise
@@ -145,7 +145,7 @@ class Instrumented:
         @Columnwise
         def moments(params: tuple[Array, Array], rows: Row) -> Array:
             error = combine(error_mix(params[0]), partialled.residual(rows)) - partialled.combine(rows, params[1])
-            return stored(jnp.concatenate([partialled.design(rows), fixed._net(first, earlier, rows)])) * error[None]
+            return scaled(stored(jnp.concatenate([partialled.design(rows), fixed._net(first, earlier, rows)])), error)
 
         start = (slopes, jnp.zeros(len(partialled.coefficients)))
         return self.efficient(

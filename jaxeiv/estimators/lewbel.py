@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxeiv.core.checks import require_choice
-from jaxeiv.core.columns import Columnwise, add_up, combine, pairs, shifted, stored
+from jaxeiv.core.columns import Columnwise, add_up, combine, pairs, repeated, scaled, shifted, stored
 from jaxeiv.core.diagnostics import distance_test
 from jaxeiv.core.errors import InputError
 from jaxeiv.core.estimator import Estimator, Row, Solution
@@ -89,7 +89,7 @@ def _model(sample: Sample) -> Instrumented:
     def along(earlier: tuple[Regression, Array], rows: Row, directions: Array) -> Array:
         on_drivers = directions[: p * d].reshape(p, d, -1).mT
         combined = shifted(combine(on_drivers, drivers(rows)), on_drivers @ earlier[1])
-        made = add_up(combined * earlier[0].residual(rows)[:-1, None])
+        made = add_up(combined * repeated(earlier[0].residual(rows)[:-1], directions.shape[1], 1))
         return made + combine(directions[p * d :].T, outside_instruments(sample, rows))
 
     def side(rows: Row) -> tuple:
@@ -125,7 +125,7 @@ def _joint_gmm(model: Instrumented) -> Solution:
         first_stage_error = stored(residual[:-1] - partialled.combine(rows, first_stage_offset))
         centred = shifted(_centred_drivers(sample, rows), shift)
         instruments = jnp.concatenate([design, outside_instruments(sample, rows), pairs(first_stage_error, centred)])
-        return jnp.concatenate([instruments * error[None], pairs(design, first_stage_error), centred])
+        return jnp.concatenate([scaled(instruments, error), pairs(design, first_stage_error), centred])
 
     k = len(partialled.coefficients)
     problem, start = Problem(sample, moments), (slopes, jnp.zeros(k), jnp.zeros((k, len(slopes))), shift)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxeiv.core.checks import require_choice, require_whole
-from jaxeiv.core.columns import Columnwise, combine
+from jaxeiv.core.columns import Columnwise, combine, scaled
 from jaxeiv.core.diagnostics import distance_test
 from jaxeiv.core.errors import InputError
 from jaxeiv.core.estimator import Estimator, Names, Row, Solution
@@ -128,7 +128,7 @@ class LewbelSystem(Estimator):
             return jnp.append(variances.cross @ error_product(slopes), exclusions @ jnp.stack([1.0, -slopes[1]]))
 
         def exclusion_terms(rows: Row, mix: Array) -> Array:
-            return reduced.combine(rows, precision) * combine(mix, reduced.residual(rows))[None]
+            return scaled(reduced.combine(rows, precision), combine(mix, reduced.residual(rows)))
 
         def terms(combination: Array, second: Array | float) -> Columnwise:
             made, mix = variances.terms(combination), jnp.stack([1.0, -second])

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxeiv.core.columns import Columnwise, combine, pairs, shifted, stored
+from jaxeiv.core.columns import Columnwise, combine, pairs, scaled, shifted, stored
 from jaxeiv.core.diagnostics import distance_test
 from jaxeiv.core.estimator import Row, Solution
 from jaxeiv.core.gmm import enough_units
@@ -156,10 +156,10 @@ def _reduced_form(
     def moments(rows: Row, residual: Array) -> Array:
         powers, x, others = pieces(rows, residual)
         own_powers = powers[1:m] - partialled.combine(rows, on_controls)
-        error = stored(partialled.residual(rows)[-1] - combine(slopes, own_powers))[None]
-        product_errors = stored(x * combine(net, others)[None] - combine(of_products.T, powers))
-        second = pairs(powers, product_errors) - partialled.combine(rows, leak) * error
-        return jnp.concatenate([error, own_powers * error, second])
+        error = stored(partialled.residual(rows)[-1] - combine(slopes, own_powers))
+        product_errors = stored(scaled(x, combine(net, others)) - combine(of_products.T, powers))
+        second = pairs(powers, product_errors) - scaled(partialled.combine(rows, leak), error)
+        return jnp.concatenate([error[None], scaled(own_powers, error), second])
 
     widened = jnp.kron(precision, jnp.eye(p))
     carried = jnp.vstack([-square[:1, 1:m], jnp.eye(m - 1), widened @ through_controls.T @ on_controls]) @ within

@@ -15,7 +15,7 @@ from numpy.polynomial import hermite_e
 from numpy.polynomial.chebyshev import cheb2poly
 
 from jaxeiv.core.checks import require_whole
-from jaxeiv.core.columns import Columnwise, add_up, combine, pairs, shifted, stored
+from jaxeiv.core.columns import Columnwise, add_up, combine, pairs, products, shifted, stored
 from jaxeiv.core.diagnostics import distance_test
 from jaxeiv.core.estimator import Row, Solution
 from jaxeiv.core.gmm import Optimum, Problem, enough_rows, minimise
@@ -167,7 +167,7 @@ class Sieve(CurveEstimator):
             instruments = basis(rows)
             values, noise = outcomes.at(instruments, rows.y, regression.residual(rows))
             nearest, shares = _table_place(first.standardised(rows)[0])
-            bins = Bins(nearest, shares[:, None] * instruments[None], len(_TABLE)) if tabulated else None
+            bins = Bins(nearest, products(shares, instruments), len(_TABLE)) if tabulated else None
             return Outer(values, instruments), Outer(noise, noise), bins
 
         observed, noise, binned = sample.mean(Columnwise(sums))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxeiv.core.columns import outer, per_row
+from jaxeiv.core.columns import per_row, scaled
 
 Exponents = tuple[tuple[int, ...], ...]
 
@@ -59,7 +59,7 @@ def _powers(value: Float[Array, "*b"], exponents: tuple[int, ...]) -> Float[Arra
 @_powers.defjvp
 def _powers_jvp(exponents: tuple[int, ...], primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     lower = _powers(*primals, tuple(max(e - 1, 0) for e in exponents))
-    return _powers(*primals, exponents), lower * outer(np.array(exponents, dtype=float), tangents[0])
+    return _powers(*primals, exponents), scaled(per_row(np.array(exponents, dtype=float), lower) * lower, tangents[0])
 
 
 def lowered(coefficients: Float[Array, "... m"], variables: int, order: int) -> Float[Array, "variables ... m"]:
