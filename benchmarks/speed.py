@@ -16,7 +16,7 @@ import traceback
 from pathlib import Path
 
 RACES = ["lewbel", "frame", "gmm", "igmm", "cumulant", "polynomial", "curve", "many"]
-SCALING = ["command", "rows", "controls", "memory"]
+SCALING = ["first_call", "command", "rows", "controls", "memory"]
 PACKAGES = ["jax", "numpy", "scipy", "pandas", "linearmodels", "pyfixest", "statsmodels", "emu-gmm"]
 
 

@@ -80,10 +80,11 @@ def test_vmap_of_grad_under_jit_with_clusters(subject):
         estimate = subject.estimate(arrays | moved, block=90 if subject.case is CASES["iv"] else N)
         return ravel_pytree(estimate.params)[0] @ mix, estimate.influence @ mix
 
-    batch = {name: np.stack([arrays[name] + h * step for h in (0, 1e-5, -1e-5)]) for name, step in direction.items()}
+    h = 1e-4  # fifth-order weights round the objective at about 1e-8, which a shorter step would magnify past 1e-4
+    batch = {name: np.stack([arrays[name] + move * step for move in (0, h, -h)]) for name, step in direction.items()}
     (values, influence), gradients = jax.jit(jax.vmap(jax.value_and_grad(objective, has_aux=True)))(batch)
     slope = sum(np.vdot(gradients[name][0], step) for name, step in direction.items())
-    assert_allclose(slope, (values[1] - values[2]) / 2e-5, rtol=1e-4)
+    assert_allclose(slope, (values[1] - values[2]) / (2 * h), rtol=1e-4)
     assert_allclose(influence[0], gradients["counts"][0], atol=1e-6)
 
 

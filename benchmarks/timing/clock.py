@@ -28,7 +28,8 @@ class Result(NamedTuple):
         return bool(self.value >= self.target if self.higher else self.value <= self.target)
 
 
-def _once(call):
+def _once(call, pause=0.0):
+    time.sleep(pause)
     start = time.perf_counter()
     value = jax.block_until_ready(call())
     return value, time.perf_counter() - start
@@ -37,11 +38,12 @@ def _once(call):
 def timed_in_turn(calls, compiles=True, seconds=1.5, least=2):
     """Each call's value and `Timing`. They take turns, so that a machine whose speed drifts slows all of them alike.
 
-    A first call never counts. Rounds fill ``seconds``, from ``least`` to 25 of them.
+    A first call never counts. Rounds fill ``seconds``, from ``least`` to 25 of them. A pause before each turn lets the
+    last one's idle BLAS threads stop spinning.
     """
-    firsts, rounds = [_once(call) for call in calls], []
+    firsts, rounds, pause = [_once(call) for call in calls], [], 0.1 * (len(calls) > 1)
     while len(rounds) < least or (len(rounds) < 25 and np.sum(rounds) < seconds):
-        rounds.append([_once(call)[1] for call in calls])
+        rounds.append([_once(call, pause)[1] for call in calls])
     return [
         (value, Timing(run, max(first - run, 0.0) if compiles else 0.0, len(rounds)))
         for (value, first), run in zip(firsts, np.median(rounds, axis=0).tolist(), strict=True)

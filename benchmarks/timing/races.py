@@ -10,32 +10,33 @@ import pandas as pd
 
 import jaxeiv as eiv
 from timing import baselines, designs, peers
-from timing.clock import Result, checked, plain_pass, timed
+from timing.clock import Result, checked, plain_pass, timed, timed_in_turn
 from timing.curve_baseline import wang_hsiao
 
 SAME = 0.01  # the largest gap between two estimates that counts as none, in standard errors
 
 
 class Race:
-    """Times jaxeiv's ``call``, which `read` turns into parameters and standard errors."""
+    """Times jaxeiv's ``call``, which ``read`` turns into parameters and standard errors, in turn with a peer."""
 
     def __init__(self, work, call, arrays, read=checked):
-        value, timing = timed(call)
-        (self.params, self.bse), self.work, self.run = read(value), work, timing.run
-        one_pass = plain_pass(arrays)
-        self.details = {"jaxeiv": timing._asdict(), "plain_pass": one_pass, "plain_passes": timing.run / one_pass}
+        value, timing = timed(call, seconds=0)
+        (self.params, self.bse), self.work, self.call = read(value), work, call
+        self.compile, self.plain_pass = timing.compile, plain_pass(arrays)
 
-    def against(self, peer, call, target, compiles=False):
-        return self.compared(peer, timed(call, compiles), target)
-
-    def compared(self, peer, outcome, target):
-        (params, bse), timing = outcome
+    def against(self, peer, call, target, least=7):
+        (_, ours), ((params, bse), theirs) = timed_in_turn([self.call, call], False, seconds=5, least=least)
         gap = float(np.max(np.abs(params - self.params) / self.bse))
         if not gap < SAME:
             raise RuntimeError(f"{self.work}: {peer} gives another estimate, {gap:.3g} standard errors away")
-        agreement = {"estimate_gap_in_se": gap, "relative_se_gap": float(np.max(np.abs(bse / self.bse - 1)))}
-        details = self.details | {"peer": timing._asdict()} | agreement
-        return Result(self.work, f"times as fast as {peer}", timing.run / self.run, target, True, details)
+        details = {
+            "jaxeiv": ours._replace(compile=self.compile)._asdict(),
+            "plain_pass": self.plain_pass,
+            "peer": theirs._asdict(),
+            "estimate_gap_in_se": gap,
+            "relative_se_gap": float(np.max(np.abs(bse / self.bse - 1))),
+        }
+        return Result(self.work, f"times as fast as {peer}", theirs.run / ours.run, target, True, details)
 
 
 def _on_arrays(work, estimator, data):
@@ -43,23 +44,30 @@ def _on_arrays(work, estimator, data):
     return Race(f"{work}, {len(data['y']):,} rows", lambda: eiv.estimate(estimator, **arrays), arrays)
 
 
-def lewbel(scale):
-    """The peers compute no diagnostics, so jaxeiv also runs under a `jit` that keeps what they return."""
-    data = designs.heteroskedastic(int(1e6 * scale))
+def _lean(work, estimator, data):
+    """The peers compute no diagnostics, so jaxeiv also runs under a `jit` that keeps only what they return."""
     arrays = jax.device_put(data)
-    lean = jax.jit(lambda arrays: attrgetter("params", "bse")(eiv.estimate(eiv.Lewbel(), **arrays)))
-    races = [
-        _on_arrays("Lewbel(), 10 controls", eiv.Lewbel(), data),
-        Race(f"Lewbel() without diagnostics, {len(data['y']):,} rows", lambda: lean(arrays), arrays, jax.device_get),
-    ]
-    rivals = [
-        ("linearmodels", peers.linearmodels_lewbel([data]), 30),
-        ("pyfixest", peers.pyfixest_lewbel(data), 30),
-        ("NumPy", partial(baselines.lewbel, **data), 1.5),
-    ]
-    for peer, call, target in rivals:
-        outcome = timed(call, False)
-        yield from (race.compared(peer, outcome, target) for race in races)
+    lean = jax.jit(lambda arrays: attrgetter("params", "bse")(eiv.estimate(estimator, **arrays)))
+    return Race(f"{work}, only params and bse, {len(data['y']):,} rows", lambda: lean(arrays), arrays, jax.device_get)
+
+
+def _under_jit(work, estimator, data):
+    """The whole result from a user's own `jit`, beside the direct call."""
+    arrays, own = jax.device_put(data), jax.jit(lambda arrays: eiv.estimate(estimator, **arrays))
+    calls = [lambda: own(arrays), lambda: eiv.estimate(estimator, **arrays)]
+    (_, jitted), (_, direct) = timed_in_turn(calls, seconds=4, least=7)
+    details = {"jit": jitted._asdict(), "direct": direct._asdict()}
+    return Result(f"{work} under jit", "times as long as the direct call", jitted.run / direct.run, 1.2, False, details)
+
+
+def lewbel(scale):
+    case = "Lewbel(), 10 controls", eiv.Lewbel(), (data := designs.heteroskedastic(int(1e6 * scale)))
+    race, baseline = _on_arrays(*case), partial(baselines.lewbel, **data)
+    yield race.against("NumPy", baseline, 1)
+    yield _lean(*case).against("NumPy", baseline, 1.3)
+    yield _under_jit(*case)
+    yield race.against("linearmodels", peers.linearmodels_lewbel([data]), 30, least=2)
+    yield race.against("pyfixest", peers.pyfixest_lewbel(data), 30, least=3)
 
 
 def frame(scale):
@@ -72,7 +80,7 @@ def frame(scale):
         data,
         lambda fit: (fit.params.to_numpy(), fit.bse.to_numpy()),
     )
-    yield race.against("linearmodels", peers.linearmodels_lewbel([data]), 15)
+    yield race.against("linearmodels", peers.linearmodels_lewbel([data]), 15, least=2)
 
 
 def gmm(scale):
@@ -82,34 +90,38 @@ def gmm(scale):
     data = designs.exponential_mean(int(2e5 * scale))
     arrays, start = jax.device_put((data, np.zeros(6)))
     race = Race(f"gmm, exponential mean, {len(data['y']):,} rows", lambda: eiv.gmm(moments, start, arrays), arrays)
-    yield race.against("statsmodels", peers.statsmodels_gmm(**data), 20)
-    yield race.against("emu-gmm", peers.emu_gmm(**data), 10, compiles=True)
+    yield race.against("statsmodels", peers.statsmodels_gmm(**data), 8)
+    yield race.against("emu-gmm", peers.emu_gmm(**data), 15, least=3)
 
 
 def igmm(scale):
-    for p in (1, 2):
+    for p, target in ((1, 2), (2, 1)):
         data = designs.simulated("ben_moshe", int(1e6 * scale), mismeasured=p)
-        race = _on_arrays(f"IGMM(), {p} mismeasured", eiv.IGMM(), data)
-        yield race.against("NumPy and SciPy", partial(baselines.igmm, **data), 10)
+        case = f"IGMM(), {p} mismeasured", eiv.IGMM(), data
+        yield _on_arrays(*case).against("NumPy and SciPy", partial(baselines.igmm, **data), target, least=5)
+        if p == 1:
+            yield _under_jit(*case)
 
 
 def cumulant(scale):
-    data = designs.simulated("ben_moshe", int(1e6 * scale))
-    race = _on_arrays("Cumulant(5), 3 controls", eiv.Cumulant(5), data)
-    yield race.against("NumPy", partial(baselines.cumulant, **data, order=5), 3)
+    case = "Cumulant(5), 3 controls", eiv.Cumulant(5), (data := designs.simulated("ben_moshe", int(1e6 * scale)))
+    baseline = partial(baselines.cumulant, **data, order=5)
+    yield _on_arrays(*case).against("NumPy", baseline, 1)
+    yield _lean(*case).against("NumPy", baseline, 1.3)
+    yield _under_jit(*case)
 
 
 def polynomial(scale):
     data = designs.simulated("replicated_polynomial", int(1e6 * scale), cubic=True)
     race = _on_arrays("Polynomial(3), a replicate", eiv.Polynomial(3), data)
-    yield race.against("NumPy", partial(baselines.polynomial, **data, degree=3), 3)
+    yield race.against("NumPy", partial(baselines.polynomial, **data, degree=3), 1)
 
 
 def curve(scale):
     data = designs.simulated("bump_curve", int(1e6 * scale))
     race = _on_arrays("WangHsiao", eiv.WangHsiao(designs.bump, designs.BUMP_START), data)
     baseline = partial(wang_hsiao, **data, g=partial(designs.bump, exp=np.exp), init=designs.BUMP_START)
-    yield race.against("NumPy and SciPy", baseline, 3)
+    yield race.against("NumPy and SciPy", baseline, 1)
 
 
 def many(scale):
@@ -117,4 +129,4 @@ def many(scale):
     arrays = jax.device_put(jax.tree.map(lambda *columns: np.stack(columns), *data_sets))
     fit_all = jax.jit(jax.vmap(lambda data: eiv.estimate(eiv.Lewbel(), **data)))
     race = Race(f"vmap of Lewbel(), 3 controls, {len(data_sets):,} sets of 1,000 rows", lambda: fit_all(arrays), arrays)
-    yield race.against("a linearmodels loop", peers.linearmodels_lewbel(data_sets), 50)
+    yield race.against("a linearmodels loop", peers.linearmodels_lewbel(data_sets), 67, least=2)

@@ -16,6 +16,7 @@ import pandas as pd
 import jaxeiv as eiv
 from timing import designs
 from timing.clock import Result, checked, plain_pass, timed_in_turn
+from timing.first_call import CASES
 
 IMPORTS = "import jax, optax, equinox, pandas, formulaic"
 METHODS = ["ols", "iv --instruments second", "reliability:0.85", "lewbel", "cumulant", "igmm"]
@@ -79,6 +80,23 @@ def memory(scale):
         found = json.loads(_run("-m", "timing.memory", name, str(n), cwd=Path(__file__).parents[1])[0])
         beyond = (found["peak_bytes"] - found["array_bytes"]) / 1e9
         yield Result(f"{name}(), {n:,} rows of 4 columns", "GB beyond the arrays", beyond, 1, False, found)
+
+
+def first_call(scale):
+    """The wait for the compiler, beside that of the checkout in the variable JAXEIV_BESIDE, if it is set."""
+    other = os.environ.get("JAXEIV_BESIDE")
+    environments = [os.environ] + ([os.environ | {"PYTHONPATH": str(Path(other).resolve())}] if other else [])
+    for name, most in zip(CASES, (2.95, 4.25, 13), strict=True):
+        arguments, folder = ("-m", "timing.first_call", name, str(int(1e6 * scale))), Path(__file__).parents[1]
+        runs = [
+            [json.loads(_run(*arguments, cwd=folder, env=env)[0])["compile"] for env in environments] for _ in range(3)
+        ]
+        ours, *theirs = np.median(runs, axis=0).tolist()
+        yield Result(f"{name}, first call", "seconds of compiling", ours, most, False, {"runs": runs})
+        for seconds in theirs:
+            yield Result(
+                f"{name}, first call", "times the other checkout's", ours / seconds, 0.5, False, {"runs": runs}
+            )
 
 
 def command(_):

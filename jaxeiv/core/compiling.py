@@ -62,7 +62,7 @@ def _is_tracing() -> bool:
 
 
 def _one_by_one(fn: Callable[[list], Any], arrays: list) -> Any:
-    """``fn(arrays)``, which ``vmap`` turns into a loop: each fit then stays in the cache, and ends when it converges."""
+    """``fn(arrays)``, which ``vmap`` turns into a loop: each fit stays in the cache, and ends when it converges."""
     program = eqx.filter_closure_convert(fn, arrays)
     if program.jaxpr.effects:  # such as a debug print in a user's function
         return program(arrays)
@@ -79,7 +79,7 @@ def _one_by_one(fn: Callable[[list], Any], arrays: list) -> Any:
 
 
 def compiled(fn: Callable[..., Any]) -> Callable[..., Any]:
-    """``fn`` under ``jit``, with everything that is not an array taken as static. The first argument is or has a table."""
+    """``fn`` under ``jit``, with all that is not an array taken as static. The first argument is or has a table."""
 
     def flat(static: tuple, arrays: list) -> Any:
         structure, others, one_by_one = static

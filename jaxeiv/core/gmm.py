@@ -31,8 +31,8 @@ class Problem:
     """Conditions ``transform(params, mean of moments(params, row))`` that should be 0, and how to search for that.
 
     Attributes:
-        moments: A row's terms, or a block's if it is `Columnwise`. None if ``transform`` closes over all the means it needs, which spares the search
-            its passes over the rows.
+        moments: A row's terms, or a block's if it is `Columnwise`. None if ``transform`` closes over all the means it
+            needs, which spares the search its passes over the rows.
         transform: Returns real conditions of shape ``(m,)``, or ``(nodes, m)``. By default they are the means.
         linear: Whether the conditions are linear in the parameters, so that one step finds the minimum.
     """
@@ -83,7 +83,7 @@ class Problem:
         return search(residual, start, self.optimizer, self.max_steps, noise, loss_scale)
 
     def search_part(self, start: PyTree, root: Array, noise: Array | float, stride: Array) -> tuple[Search, Array]:
-        """`search` on one block of rows in every ``stride``, with ``root`` scaled to suit; and the share of the rows."""
+        """`search` on one block in every ``stride``, with ``root`` scaled to suit; and the share of the rows used."""
         part = self.sample.thinned(stride)
         share = part.nobs / self.sample.nobs
         return replace(self, sample=part).search(start, lambda _: root * jnp.sqrt(share), noise), share

@@ -30,7 +30,7 @@ Influence = Callable[[Block], Float[Array, "k b"]]  # on k outputs; each row's i
 @jax.custom_jvp
 def derivative_only(zeros: Array) -> Array:
     """An expression whose value is 0, such as a mean less its fixed copy. Only its derivative is then compiled."""
-    return jnp.zeros_like(zeros)
+    return jnp.where(False, zeros, 0)  # with plain zeros, vmap would batch the derivative but not the value
 
 
 derivative_only.defjvp(lambda primals, tangents: (derivative_only(*primals), tangents[0]))
@@ -77,7 +77,7 @@ class _ReplayedSum:
     They take a reverse pass, which differentiates one number for each row, and no loop.
 
     Attributes:
-        of_block: From coefficients, a block and the earlier results: the coefficients times the block's part in the sum.
+        of_block: From coefficients, a block and the earlier results: the coefficients times the block's sum.
         as_input: For each earlier result, its position among the inputs of the linearisation, if it is one.
         moving: For each earlier result, whether it has a derivative.
         reached: Whether any output depends on the sum.

@@ -98,8 +98,8 @@ class Cumulant(Estimator):
 class CumulantSystem:
     """The equations ``cross @ (-slopes, 1) = 0`` in the standardised, partialled (x, y).
 
-    A row's influence on ``cross``, partialling included, is ``loadings`` times its ``features``. With ``pooled=False`` the
-    weight matrix ignores clusters.
+    A row's influence on ``cross``, partialling included, is ``loadings`` times its ``features``. With ``pooled=False``
+    the weight matrix ignores clusters.
     """
 
     def __init__(self, sample: Sample, partialled: Regression, order: int, pooled: bool = True) -> None:

@@ -11,7 +11,7 @@ from scipy import special
 
 from jaxeiv.core.checks import make_table
 from jaxeiv.core.compiling import compiled
-from jaxeiv.core.covariance import HAC, Covariance, Robust, as_covariance, repaired
+from jaxeiv.core.covariance import HAC, Covariance, Robust, Scores, as_covariance, repaired
 from jaxeiv.core.errors import InputError
 from jaxeiv.core.result import Estimate, Quantity, Test
 from jaxeiv.core.table import Table
@@ -88,7 +88,7 @@ def difference_test(
 def _sum_of_squares(table: Table, cov: Covariance) -> tuple[Array, Array, Array]:
     table, _ = table.census()
     factors, _ = cov.correction(table, 0, jnp.zeros(()))
-    matrix, bound = cov.sandwich(table, lambda block: block.rows).combined(factors)
+    matrix, bound = cov.sandwich(table, lambda block: Scores(block.rows, jnp.ones_like(block.share))).combined(factors)
     return repaired(matrix, bound)[0] if table.ways == 2 else matrix, table.nobs, table.clusters[: table.ways]
 
 
