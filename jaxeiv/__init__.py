@@ -11,6 +11,8 @@ from typing import Any
 
 import lazy_loader
 
+from jaxeiv.engine import pickles as _pickles
+
 __version__ = "0.1.0"
 
 _load, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)  # the names are in __init__.pyi
@@ -19,6 +21,11 @@ _load, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)  # the nam
 def __getattr__(name: str) -> Any:
     # The loader takes a subpackage of a subpackage for a plain attribute, and would not import it.
     return importlib.import_module("jaxeiv.report.plots") if name == "plots" else _load(name)
+
+
+def _unpickle(format: int, path: str, *args: Any) -> Any:
+    """Pickles call this function by name, so it must stay here."""
+    return _pickles.blank(format, path, args)
 
 
 def _use_float64() -> None:
@@ -32,3 +39,4 @@ def _use_float64() -> None:
 
 
 _use_float64()
+_pickles.open_format_1()

@@ -2,7 +2,7 @@
 
 import sys
 
-from jaxeiv.cli import main
+from jaxeiv.cli.command import main
 
 if __name__ == "__main__":
     sys.exit(main())

@@ -1,19 +1,26 @@
 import gc
+import io
 import os
+import subprocess
+import zipfile
 from pathlib import Path
 
+import jax
 import pytest
 from hypothesis import settings
 
 import jaxeiv as eiv
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+jax.config.update("jax_numpy_rank_promotion", "raise")
 gc.set_threshold(200_000)  # tracing makes so many objects that collecting them takes a quarter of its time
 
 settings.register_profile("quick", max_examples=15, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 
-REFERENCE_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+ROOT = Path(__file__).resolve().parents[1]
+REFERENCE_DATA = ROOT.parent / "shared" / "data"
+RELEASE = "fe170c5"
 
 
 @pytest.fixture(scope="session")
@@ -26,6 +33,18 @@ def reference():
         return eiv.read(REFERENCE_DATA / name)
 
     return load
+
+
+@pytest.fixture(scope="session")
+def release(tmp_path_factory):
+    """A folder with the released files."""
+    try:
+        archive = subprocess.run(["git", "archive", "--format=zip", RELEASE], cwd=ROOT, capture_output=True, check=True)
+    except (OSError, subprocess.CalledProcessError):
+        pytest.skip(f"there is no git history here to take release {RELEASE} from")
+    folder = tmp_path_factory.mktemp("release")
+    zipfile.ZipFile(io.BytesIO(archive.stdout)).extractall(folder)
+    return folder
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -2,19 +2,20 @@
 
 import math
 import re
+from functools import cached_property
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from contract_cases import CASES, N
+from contract_cases import CASES, SLOW, N
 from hypothesis import given
 from hypothesis import strategies as st
 from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 
 import jaxeiv as eiv
-from jaxeiv.core import devices
+from jaxeiv.engine.rows import devices
 
 WEIGHTS = np.random.default_rng(1).uniform(0.5, 1.5, N)
 CLUSTER = np.random.default_rng(2).integers(0, 150, N)
@@ -30,7 +31,10 @@ class Subject:
     def __init__(self, case):
         self.case = case
         self.arrays = case.arrays() | {"weights": WEIGHTS, "counts": np.ones(N)}
-        self.base = self.fit()
+
+    @cached_property
+    def base(self):
+        return self.fit()
 
     def estimate(self, arrays, block=90):
         with pytest.MonkeyPatch.context() as patch:
@@ -48,7 +52,11 @@ class Subject:
         assert_allclose(flat((first.diagnostics, first.extras)), flat((second.diagnostics, second.extras)), 1e-4, 1e-7)
 
 
-@pytest.fixture(scope="module", params=[pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in CASES])
+def marks(name):
+    return [pytest.mark.xdist_group(name), *[pytest.mark.slow] * (name in SLOW)]
+
+
+@pytest.fixture(scope="module", params=[pytest.param(name, marks=marks(name)) for name in CASES])
 def subject(request):
     yield Subject(CASES[request.param])
     jax.clear_caches()
@@ -67,6 +75,7 @@ def test_covariance_is_the_sum_of_outer_products_of_influences(subject):
     assert_allclose((subject.base.cov - influence.T @ influence) / np.outer(bse, bse), 0, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_vmap_of_grad_under_jit_with_clusters(subject):
     """One program shows that all three transformations work, and that influences hold with clusters.
 
@@ -74,15 +83,17 @@ def test_vmap_of_grad_under_jit_with_clusters(subject):
     """
     rng, arrays = np.random.default_rng(3), subject.arrays | {"cluster": CLUSTER}
     direction = {name: rng.normal(size=arrays[name].shape) for name in ("y", "x", "counts", *subject.case.uses)}
-    mix = rng.normal(size=flat(subject.base.bse).size) / flat(subject.base.bse)
 
     def objective(moved):
         estimate = subject.estimate(arrays | moved, block=90 if subject.case is CASES["iv"] else N)
-        return ravel_pytree(estimate.params)[0] @ mix, estimate.influence @ mix
+        params, bse = (ravel_pytree(tree)[0] for tree in (estimate.params, estimate.bse))
+        mix = rng.normal(size=len(params)) / 2 ** jnp.round(jnp.log2(jax.lax.stop_gradient(bse)))  # fixed, as rounded
+        return params @ mix, estimate.influence @ mix
 
     h = 1e-4  # fifth-order weights round the objective at about 1e-8, which a shorter step would magnify past 1e-4
     batch = {name: np.stack([arrays[name] + move * step for move in (0, h, -h)]) for name, step in direction.items()}
-    (values, influence), gradients = jax.jit(jax.vmap(jax.value_and_grad(objective, has_aux=True)))(batch)
+    program = jax.jit(jax.vmap(jax.value_and_grad(objective, has_aux=True)))
+    (values, influence), gradients = program(batch)
     slope = sum(np.vdot(gradients[name][0], step) for name, step in direction.items())
     assert_allclose(slope, (values[1] - values[2]) / (2 * h), rtol=1e-4)
     assert_allclose(influence[0], gradients["counts"][0], atol=1e-6)
@@ -119,10 +130,13 @@ def test_units_and_origin_change_only_what_the_algebra_says(subject, exponents, 
 
 
 def test_new_data_of_the_same_shape_compiles_nothing(subject, caplog):
+    first = subject.base
     with jax.log_compiles():
         other = subject.estimate(subject.arrays | subject.case.arrays(seed=1))
-    assert not [record for record in caplog.records if "ompil" in record.getMessage()]
-    assert np.all(flat(other.params) != flat(subject.base.params))
+        assert not caplog.records
+        jax.jit(lambda x: x + 1)(1.0)
+    assert caplog.records  # a compile does show in the log
+    assert np.all(flat(other.params) != flat(first.params))
 
 
 def test_nan_in_a_present_row_is_a_failure(subject):
@@ -134,6 +148,7 @@ def test_nan_in_a_present_row_is_a_failure(subject):
         assert np.isnan(flat(estimate.params)).all()
 
 
+@pytest.mark.slow
 def test_large_program_needs_one_block_of_memory_and_lowers_for_cuda(subject, monkeypatch):
     rows = 10**10
     shapes = {name: jax.ShapeDtypeStruct((rows, *a.shape[1:]), jnp.float64) for name, a in subject.arrays.items()}
@@ -146,7 +161,9 @@ def test_large_program_needs_one_block_of_memory_and_lowers_for_cuda(subject, mo
         text = jax.export.export(program(), platforms=["cuda"])(shapes).mlir_module()
     assert "callback" not in text
     # No operation makes an array as long as the data, or one with an entry for each row of each block.
-    for operation, shape in re.findall(r"= \"?stablehlo\.(\w+).*tensor<([\dx]+)x\w+>(?: loc.*)?$", text, re.MULTILINE):
+    operations = re.findall(r"= \"?stablehlo\.(\w+).*tensor<([\dx]+)x\w+>(?: loc.*)?$", text, re.MULTILINE)
+    assert {"dynamic_slice", "dot_general"} <= {operation for operation, _ in operations}
+    for operation, shape in operations:
         assert operation in ("reshape", "while") or math.prod(map(int, shape.split("x"))) < rows / 32, operation
     if subject.case is CASES["lewbel"] or subject.case is CASES["cumulant"]:  # compiling the others takes long
         assert program().lower(shapes).compile().memory_analysis().temp_size_in_bytes < 2.5e8

@@ -16,7 +16,14 @@ TEXTS = {path: path.read_text(encoding="utf-8") for path in [ROOT / "README.md",
 CHECKED_BELOW = {"quickstart", "many_devices"}
 
 
-@pytest.mark.parametrize("page", [path for path, text in TEXTS.items() if BLOCK.search(text)], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(path, id=path.name, marks=[pytest.mark.slow] * (path.name != "README.md"))
+        for path, text in TEXTS.items()
+        if BLOCK.search(text)
+    ],
+)
 def test_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text, namespace = TEXTS[page], {"__name__": "__main__"}
@@ -32,6 +39,7 @@ def test_the_reference_and_the_readme_leave_nothing_out():
 
 
 @pytest.mark.parametrize("name", sorted({path.stem for path in ROOT.glob("examples/*.py")} - CHECKED_BELOW))
+@pytest.mark.slow
 def test_example(name, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(ROOT / f"examples/{name}.py"), run_name="__main__")
@@ -40,6 +48,13 @@ def test_example(name, tmp_path, monkeypatch, capsys):
     assert not re.search(r"\bnan\b", output)
 
 
+def test_the_manuals_coverage_tables_are_those_of_the_stored_study():
+    tables = runpy.run_path(str(ROOT / "benchmarks/studies/coverage_tables.py"))["tables"]()
+    found = [f"\n\n{table}\n" in TEXTS[ROOT / "docs" / page] for page, own in tables.items() for table in own]
+    assert found == [True] * 5
+
+
+@pytest.mark.slow
 def test_quickstart(capsys):
     fits = runpy.run_path(str(ROOT / "examples/quickstart.py"))["fits"]
     heading = next(line for line in capsys.readouterr().out.splitlines() if "OLS" in line)
@@ -47,6 +62,7 @@ def test_quickstart(capsys):
     assert fits["IV"].params["educ"] == pytest.approx(0.132289, abs=5e-7)
 
 
+@pytest.mark.slow
 def test_many_devices():
     script = ROOT / "examples/many_devices.py"
     output = subprocess.run([sys.executable, script], stdout=subprocess.PIPE, text=True, check=True).stdout

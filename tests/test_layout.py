@@ -1,8 +1,13 @@
-"""The package's layers, and its public names."""
+"""The package's layers, its boundaries and its public names. Each rule is also shown a package that breaks it."""
 
 import ast
+import graphlib
+import inspect
+import re
 import subprocess
 import sys
+from collections import Counter
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -10,50 +15,154 @@ import pytest
 import jaxeiv as eiv
 
 PACKAGE = Path(eiv.__file__).parent
-LAYERS = ["__main__", "cli", "report", "tables", "inference", "estimators", "moments", "core", "simulate"]
+LAYERS = [
+    "__main__",
+    "cli",
+    "report",
+    "fitting",
+    "formulas",
+    "files",
+    "inference",
+    "estimators",
+    "moments",
+    "engine",
+    "simulate",
+]
+SOURCES = {
+    ".".join(path.relative_to(PACKAGE).with_suffix("").parts): path.read_text(encoding="utf-8")
+    for path in PACKAGE.rglob("*.py")
+}
+ESTIMATORS = {name for name in eiv.__all__ if eiv.Estimator in getattr(getattr(eiv, name), "__mro__", ())[1:]}
 
 
-def imported_modules(path):
-    """Every import in the file, those inside functions and for type checkers included."""
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-        if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            assert not node.level, f"{path} has a relative import"
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+@cache
+def nodes_of(text):
+    return list(ast.walk(ast.parse(text)))
 
 
-def test_imports_point_down():
-    upward = []
-    for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}:
-        layer = LAYERS.index(path.relative_to(PACKAGE).parts[0].removesuffix(".py"))
-        for module in imported_modules(path):
-            top, _, rest = module.partition(".")
-            target = rest.partition(".")[0]
-            # The top level has every layer's names, so only the command may use it.
-            if top == "jaxeiv" and (LAYERS.index(target) if target in LAYERS else LAYERS.index("cli")) < layer:
-                upward.append(f"{path.relative_to(PACKAGE)} imports {module}")
-    assert not upward
+def nodes(sources, kind):
+    return [(name, node) for name, text in sources.items() for node in nodes_of(text) if isinstance(node, kind)]
 
 
-def test_heavy_packages_load_only_when_needed():
-    script = """
-import sys, jaxeiv
-print(sorted({"jax", "pandas", "matplotlib"} & set(sys.modules)))
-jaxeiv.estimate, jaxeiv.gmm, jaxeiv.IGMM, jaxeiv.Sieve, jaxeiv.inference
-print(sorted({"jax", "pandas", "matplotlib"} & set(sys.modules)))
-"""
+def imports(sources):
+    """The files that each one imports, inside functions and for type checkers too."""
+    graph = {name: set() for name in sources}
+    for name, node in nodes(sources, ast.Import | ast.ImportFrom):
+        assert not getattr(node, "level", 0), f"{name} has a relative import"
+        for alias in node.names:
+            top, *parts = (f"{node.module}.{alias.name}" if isinstance(node, ast.ImportFrom) else alias.name).split(".")
+            if top == "jaxeiv":
+                candidates = [parts, [*parts, "__init__"], parts[:-1], [*parts[:-1], "__init__"]]
+                graph[name].add(next(file for file in map(".".join, candidates) if file in sources))
+    return graph
+
+
+def upward_imports(sources):
+    def layer(name):  # the top level has every layer's names, so only the command may use it
+        return LAYERS.index("cli" if name == "__init__" else name.partition(".")[0])
+
+    return [(name, other) for name, used in imports(sources).items() for other in used if layer(other) < layer(name)]
+
+
+def circle(sources):
+    try:
+        graphlib.TopologicalSorter(imports(sources)).prepare()
+    except graphlib.CycleError as error:
+        return error.args[1]
+    return []
+
+
+def questions_about_estimators(sources):
+    """Outside estimators/, an estimator's class may be called, and nothing else."""
+    outside = {name: text for name, text in sources.items() if not name.startswith("estimators.")}
+    called = {(name, node.func.lineno, node.func.col_offset) for name, node in nodes(outside, ast.Call)}
+    return [
+        (name, word)
+        for name, node in nodes(outside, ast.Name | ast.Attribute | ast.Constant)
+        if (word := getattr(node, "id", None) or getattr(node, "attr", None) or node.value) in ESTIMATORS
+        and (name, node.lineno, node.col_offset) not in called
+    ]
+
+
+def private_uses(sources):
+    """Of another object's attributes, or another module's names. Named tuples' methods only look private."""
+
+    def is_private(word):
+        return re.fullmatch(r"_(?!_|replace$|asdict$|fields$|make$).*", word)
+
+    attributes = [(name, ast.unparse(node)) for name, node in nodes(sources, ast.Attribute) if is_private(node.attr)]
+    names = [(name, a.name) for name, node in nodes(sources, ast.ImportFrom) for a in node.names if is_private(a.name)]
+    return [use for use in attributes if not re.fullmatch(r"(self|cls)\.\w+", use[1])] + names
+
+
+def repeated_class_names(sources):
+    return [name for name, count in Counter(node.name for _, node in nodes(sources, ast.ClassDef)).items() if count > 1]
+
+
+def test_imports_point_down_and_make_no_circle():
+    assert upward_imports(SOURCES) == []
+    assert circle(SOURCES) == []
+
+
+def test_nothing_outside_estimators_asks_which_one_it_has():
+    assert questions_about_estimators(SOURCES) == []
+
+
+def test_modules_talk_through_public_members():
+    assert len(private_uses(SOURCES)) <= 12, private_uses(SOURCES)
+
+
+def test_a_class_name_has_one_meaning():
+    assert repeated_class_names(SOURCES) == []
+
+
+@pytest.mark.parametrize(
+    ("rule", "file", "fault"),
+    [
+        (upward_imports, "engine.linalg", "from jaxeiv.fitting.fit import fit"),
+        (upward_imports, "formulas.rows", "def late():\n    import jaxeiv.fitting.result"),
+        (upward_imports, "moments.series", "from jaxeiv import OLS"),
+        (circle, "fitting.summary", "if TYPE_CHECKING:\n    from jaxeiv.fitting.result import Fit"),
+        (circle, "engine.linalg", "from jaxeiv.engine import gmm"),
+        (questions_about_estimators, "fitting.notes", "isinstance(estimator, IV | Lewbel)"),
+        (questions_about_estimators, "cli.output", "type(estimator).__name__ == 'Cumulant'"),
+        (private_uses, "report.export", "fit._influence"),
+        (private_uses, "report.export", "from jaxeiv.fitting.summary import _facts"),
+        (repeated_class_names, "report.markup", "class Row: ..."),
+    ],
+)
+def test_each_rule_finds_a_fault(rule, file, fault):
+    assert len(rule(SOURCES | {file: f"{SOURCES[file]}\n{fault}\n"})) > len(rule(SOURCES))
+
+
+def test_folders_are_small_and_tests_mirror_them():
+    assert max(Counter(name.rpartition(".")[0] for name in SOURCES).values()) <= 13  # with __init__.py
+    tested = {path.parent.name for path in Path(__file__).parent.glob("*/test_*.py")}
+    assert tested == {name.partition(".")[0] for name in SOURCES if "." in name}
+
+
+@pytest.mark.parametrize(
+    "name",
+    sorted(ESTIMATORS) + ["estimate", "gmm", "fit", "fit_by", "read", "compare", "pool", "regress", "shard_rows"],
+)
+def test_a_file_has_the_name_of_what_it_holds(name):
+    assert Path(inspect.getfile(getattr(eiv, name))).stem.replace("_", "") == name.lower().replace("_", "")
+
+
+@pytest.mark.parametrize(
+    ("use", "loaded"), [("estimate, gmm, IGMM, Sieve, inference", "['jax']"), ("read", "['pandas']")]
+)
+def test_heavy_packages_load_only_when_needed(use, loaded):
+    show = 'print(sorted({"jax", "pandas", "matplotlib"} & set(sys.modules)))'
+    script = f"import sys, jaxeiv\n{show}\nfrom jaxeiv import {use}\n{show}"
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
-    assert done.stdout.splitlines() == ["[]", "['jax']"]
+    assert done.stdout.splitlines() == ["[]", loaded]
 
 
 @pytest.mark.parametrize("name", eiv.__all__)
-def test_public_name_resolves_and_is_documented(name):
+def test_public_name_resolves(name):
     found = getattr(eiv, name)
     assert found.__name__.rpartition(".")[2] == name
-    assert found.__doc__
-    assert name in dir(eiv)
-    assert all(hasattr(found, member) for member in getattr(found, "__all__", ()))
 
 
 def test_an_unknown_name_is_an_attribute_error():

@@ -1,7 +1,16 @@
-"""Tests, confidence sets and bounds on arrays. Results are NumPy values, so none of this runs under ``jit``."""
+"""Tests, confidence sets and bounds on arrays. Results are NumPy values, so none of this runs under ``jit``.
 
-from jaxeiv.inference.identified_set import Bounds, bounds
-from jaxeiv.inference.inversion import conf_set
-from jaxeiv.inference.wald import delta, difference_test, wald_test
+Examples:
+    >>> import jaxeiv as eiv
+    >>> estimate = eiv.estimate(eiv.OLS(), [1.0, 3.0, 2.0, 6.0], [0.0, 1.0, 2.0, 3.0])
+    >>> print(eiv.inference.wald_test(estimate, lambda params: params[0]).df)
+    1.0
+"""
+
+from jaxeiv.inference.bounding import Bounds, bounds
+from jaxeiv.inference.conf_sets import conf_set
+from jaxeiv.inference.delta_method import delta
+from jaxeiv.inference.difference import difference_test
+from jaxeiv.inference.wald import wald_test
 
 __all__ = ["Bounds", "bounds", "conf_set", "delta", "difference_test", "wald_test"]

@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Float, PyTree
 from scipy import special
 
-from jaxeiv.core.covariance import HAC, Robust
-from jaxeiv.core.driver import Inputs
-from jaxeiv.core.errors import EstimationError, InputError
-from jaxeiv.core.result import Estimate
+from jaxeiv.engine.errors import EstimationError, InputError
+from jaxeiv.engine.result import Estimate
+from jaxeiv.engine.run import Inputs
+from jaxeiv.engine.variance.covariance import HAC, Robust
 
 
 def require_alpha(alpha: float) -> None:

@@ -7,9 +7,10 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import sparse
 
-from jaxeiv.core.errors import InputError
-from jaxeiv.core.result import Test
-from jaxeiv.inference.wald import root_of, wald_law
+from jaxeiv.engine.errors import InputError
+from jaxeiv.engine.result import Test
+from jaxeiv.inference.delta_method import root_of
+from jaxeiv.inference.wald import wald_result
 
 
 class Pooled(NamedTuple):
@@ -74,5 +75,5 @@ def minimum_distance(
     statistic = max((columns @ [-shift, 1]) @ (solved @ [-shift, 1]), 0.0)
     with np.errstate(divide="ignore"):
         pooled_df = min(1 / np.sum(shares**2 / df), units - 1)  # Satterthwaite's
-    homogeneity = wald_law(statistic, len(estimates) - 1, units - 1, "the coefficient is the same in all groups")
+    homogeneity = wald_result(statistic, len(estimates) - 1, units - 1, "the coefficient is the same in all groups")
     return Pooled(estimates[0] + shift, float(precision) ** -0.5, pooled_df, homogeneity)

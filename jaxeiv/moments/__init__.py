@@ -1,4 +1,10 @@
-"""The estimators' moment functions: pure, and safe under ``jit``, ``vmap`` and ``grad``."""
+"""The estimators' moment functions: pure, and safe under ``jit``, ``vmap`` and ``grad``.
+
+Examples:
+    >>> import jaxeiv as eiv
+    >>> eiv.moments.multi_indices(1, 3)
+    ((0,), (1,), (2,), (3,))
+"""
 
 from jaxeiv.moments.characteristic import log_cf_hessian
 from jaxeiv.moments.convolution import convolution_condition, deconvolve

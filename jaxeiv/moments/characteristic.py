@@ -1,7 +1,4 @@
-"""Second derivatives of the empirical log characteristic function (Ben-Moshe 2020).
-
-At a point s they are minus the covariances of the data under the complex weights exp(i s′data)/φ(s).
-"""
+"""Second derivatives of the empirical log characteristic function (Ben-Moshe 2020)."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,21 +10,28 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
-from jaxeiv.core.columns import combine_lazily, stored
-from jaxeiv.core.terms import Outer
+from jaxeiv.engine.rows.columns import combine_lazily, stored
+from jaxeiv.engine.rows.summands import Outer
 from jaxeiv.moments.series import Exponents, power_products
+from jaxeiv.moments.tilting import Tilted, tilting_factors
 from jaxeiv.moments.trigonometry import cos_sin, known_cos_sin
 
 
 def log_cf_hessian(data: ArrayLike, points: ArrayLike, weights: ArrayLike | None = None) -> Complex[Array, "... d d"]:
-    """The Hessian of s ↦ log mean(exp(i s′row)) for ``data``, ``(n, d)``, at ``points``, ``(..., d)``."""
-    columns = jnp.asarray(data, dtype=float)
-    columns = columns - jnp.average(columns, 0, weights)
-    cosine, sine = cos_sin(jnp.asarray(points, dtype=float) @ columns.T)
-    tilt = (cosine + 1j * sine) * (1.0 if weights is None else jnp.asarray(weights))
-    tilt /= tilt.sum(-1, keepdims=True)
-    mean = tilt @ columns
-    return mean[..., None] * mean[..., None, :] - jnp.tensordot(tilt, columns[:, None] * columns[..., None], 1)
+    """The Hessian of s ↦ log mean(exp(i s′row)) for ``data``, ``(n, d)``, at ``points``, ``(..., d)``.
+
+    Examples:
+        >>> import jaxeiv as eiv
+        >>> print(eiv.moments.log_cf_hessian([[-1.0], [1.0]], [0.5]).real.round(4))  # that of log cos s is -1/cos² s
+        [[-1.2984]]
+    """
+    rows, points = jnp.asarray(data, dtype=float), jnp.asarray(points, dtype=float)
+    columns, d = (rows - jnp.average(rows, 0, weights, keepdims=True)).T, rows.shape[1]
+    cosine, sine = cos_sin(points.reshape(-1, d) @ columns)
+    pairs = np.divmod(np.arange(d * d), d)
+    factors = jnp.stack(tilting_factors(columns, pairs), axis=1)
+    factors = factors if weights is None else factors * jnp.asarray(weights)[:, None]
+    return -Tilted.of((cosine + 1j * sine) @ factors, pairs).covariance.reshape(*points.shape[:-1], d, d)
 
 
 @dataclass(frozen=True)
@@ -76,7 +80,7 @@ class Rays:
         """The values of s."""
         axes = len(self.shifts)
         on_axis = np.eye(1 + axes, self.p + 1, -1)[np.append(np.arange(1 + axes), self._starts)]
-        starts = on_axis * jnp.pad(self.shifts, (0, self.p + 1 - axes))[None]
+        starts = jnp.pad(self.shifts, (0, self.p + 1 - axes))[None] * on_axis
         return starts + jnp.outer(self.steps, jnp.append(slopes, -1.0))
 
     def products(self, slopes: Float[Array, "p"], exponents: Exponents | None = None) -> Callable[[Array], Outer]:
@@ -91,11 +95,8 @@ class Rays:
 
         return of_block
 
-    def _tilted(self, means: Float[Array, "2*points products"]) -> tuple[Array, Array, Array]:
-        """At each point: the characteristic function, the tilted means, and the tilted covariances."""
-        moments, (first, second) = as_complex(means), np.triu_indices(self.p + 1, 1)
-        mean, product = jnp.split(moments[:, 1:] / moments[:, :1], [self.p + 1], axis=1)
-        return moments[:, 0], mean, product - mean[:, first] * mean[:, second]
+    def _tilted(self, means: Float[Array, "2*points products"]) -> Tilted:
+        return Tilted.of(as_complex(means), np.triu_indices(self.p + 1, 1))
 
     def _differences(self, at_points: Float[Array, "points ..."]) -> Float[Array, "nodes ..."]:
         """Each condition's start less its end."""
@@ -104,20 +105,12 @@ class Rays:
 
     def conditions(self, means: Float[Array, "2*points products"]) -> Float[Array, "nodes 2*pairs"]:
         """For each line and node, the real and then the imaginary parts of the conditions, from mean `products`."""
-        covariance = self._tilted(means)[2]
+        covariance = self._tilted(means).covariance
         return self._differences(jnp.hstack([covariance.real, covariance.imag]))
 
     def term_coefficients(self, means: Float[Array, "2*points products"]) -> Float[Array, "4 nodes 2*pairs products"]:
-        """What `terms` needs. For T of columns A and B a row's influence is (exp(i s′z)/φ)·((A−μ_A)(B−μ_B) − T)."""
-        first, second = np.triu_indices(self.p + 1, 1)
-        cf, mean, covariance = self._tilted(means)
-        unit = np.eye(len(self.exponents))[None]  # picks a product's coefficient, for each point and pair
-        on_products = (
-            unit[:, self.p + 2 :]
-            - unit[:, 1 + first] * mean[:, second, None]
-            - unit[:, 1 + second] * mean[:, first, None]
-            + unit[:, :1] * (mean[:, first] * mean[:, second] - covariance)[..., None]
-        ) / cf[:, None, None]
+        """What `terms` needs: the influences' coefficients, in real numbers, at each condition's start and end."""
+        on_products = self._tilted(means).influence_coefficients()
         real, imaginary = on_products.real, on_products.imag
         on_waves = jnp.stack([jnp.hstack([real, imaginary]), jnp.hstack([-imaginary, real])])
         return jnp.concatenate([on_waves[:, self._starts], -on_waves[:, 1 + len(self.shifts) :]])

@@ -29,6 +29,16 @@ def convolution_condition(
 
     Returns:
         ``G`` at every sum of two nodes: ``m`` nodes give ``2m - 1``, from twice the first to twice the last.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxeiv as eiv
+        >>> v = jnp.linspace(-10, 10, 201)
+        >>> m1 = jnp.exp(-(v**2) / 4) / 2**0.5  # E exp(-(v + u)² / 2), for a standard normal u
+        >>> m2 = (v / 2 * m1)[:, None]
+        >>> for curve in jnp.exp(-(v**2) / 2), jnp.exp(-(v**2)):
+        ...     print(abs(eiv.moments.convolution_condition(curve, v[:, None], m1, m2, 0.1)).max().round(2))
+        0.0
+        0.21
     """
     axes = tuple(range(curve.ndim))
     padded = tuple(2 * size for size in curve.shape)
@@ -61,6 +71,14 @@ def deconvolve(
 
     Returns:
         The damped characteristic function and the damping, on the grid of frequencies; the density on that of points.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxeiv as eiv
+        >>> v = jnp.linspace(-10, 10, 201)
+        >>> curve, m1 = jnp.exp(-(v**2) / 2), jnp.exp(-(v**2) / 4) / 2**0.5  # for a standard normal u
+        >>> density = eiv.moments.deconvolve(curve, m1, v[None], v[None] / 2, jnp.array([[0.0, 1.0]]), 1e-6)[2]
+        >>> print(density.round(3))
+        [0.399 0.242]
     """
 
     def transform(values: Array, old: Array, new: Array) -> Array:

@@ -13,6 +13,12 @@ def cumulants_from_moments(moments: Float[Array, "m"], variables: int, order: in
     """Cumulants from raw moments, both in the order of `multi_indices`.
 
     The moment generating function M and its logarithm K satisfy M·K′ = M′, which is a triangular linear system.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxeiv as eiv
+        >>> poisson = jnp.array([1.0, 1.0, 2.0, 5.0, 15.0])
+        >>> print(eiv.moments.cumulants_from_moments(poisson, 1, 4).round(6))
+        [0. 1. 1. 1. 1.]
     """
     degrees = np.sum(multi_indices(variables, order), axis=1)
     scaled = solve_triangular(convolution_matrix(moments, variables, order), degrees * moments, lower=True)
@@ -24,6 +30,11 @@ def joint_cumulants(data: ArrayLike, order: int, weights: ArrayLike | None = Non
 
     The keys are multi-indices: with two columns, ``(1, 1)`` is the covariance and ``(3, 0)`` the first one's third
     central moment.
+
+    Examples:
+        >>> import jaxeiv as eiv
+        >>> print(eiv.moments.joint_cumulants([[0.0, 1.0], [2.0, 5.0]], order=2)[1, 1])
+        2.0
     """
     columns = jnp.asarray(data, dtype=float)
     columns = columns.reshape(len(columns), -1)
@@ -38,6 +49,12 @@ def cumulant_equations(variables: int, order: int) -> Int[np.ndarray, "equations
 
     The variables are (x₁, …, x_p, y). There is a row for each multi-index r of order 2 to ``order - 1`` with two or
     more nonzero entries, so that no independent error takes part; lower orders come first.
+
+    Examples:
+        >>> import jaxeiv as eiv
+        >>> names = eiv.moments.multi_indices(2, 3)
+        >>> [[names[at] for at in equation] for equation in eiv.moments.cumulant_equations(2, 3)]
+        [[(2, 1), (1, 2)]]
     """
     mixed = np.array([r for r in multi_indices(variables, order - 1) if np.count_nonzero(r) >= 2])
     return positions(mixed[:, None] + np.eye(variables, dtype=int), order)

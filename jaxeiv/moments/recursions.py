@@ -24,6 +24,13 @@ def latent_moments(
         powers: The means of ``monomials(w, order)``.
         products: The means of their products with each first measurement x. The top order is not used.
         order: The highest order.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxeiv as eiv
+        >>> powers = jnp.array([1.0, 0.0, 3.0])  # z has variance 2, and v has variance 1
+        >>> products = jnp.array([[0.0], [2.0], [0.0]])
+        >>> print(*eiv.moments.latent_moments(powers, products, order=2))
+        [1. 0. 2.] [1. 0. 1.]
     """
     p = products.shape[1]
     # E[x exp(t'w)] / E[exp(t'w)] is the gradient of the cumulant generating function of z.
@@ -36,7 +43,13 @@ def latent_moments(
 def remove_error(
     observed: Float[Array, "m ..."], error: Float[Array, "m"], variables: int, order: int
 ) -> Float[Array, "m ..."]:
-    """E[y zʳ] from ``observed``, E[y (z + v)ʳ], and the moments of an ``error`` v independent of both: (2.10)."""
+    """E[y zʳ] from ``observed``, E[y (z + v)ʳ], and the moments of an ``error`` v independent of both: (2.10).
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxeiv as eiv
+        >>> print(eiv.moments.remove_error(jnp.array([1.0, 0.0, 3.0]), jnp.array([1.0, 0.0, 1.0]), 1, 2))
+        [1. 0. 2.]
+    """
     return solve_triangular(convolution_matrix(error, variables, order), observed, lower=True, unit_diagonal=True)
 
 
@@ -53,6 +66,13 @@ def reduced_form_conditions(
         products: The coefficients δ of each E(xy|w), up to ``degree + 1``. Their constants are not used.
         cumulants: Those of v, from order 2 to ``degree``.
         degree: That of the polynomial.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxeiv as eiv
+        >>> outcome = jnp.array([0.5, 0.0, 1.0])  # y = z², and v has variance 0.5: E(y|w) = 0.5 + w²
+        >>> products = jnp.array([[0.0], [1.5], [0.0], [1.0]])  # E(xy|w) = 1.5w + w³
+        >>> print(eiv.moments.reduced_form_conditions(outcome, products, jnp.array([0.5]), degree=2))
+        [0. 0. 0.]
     """
     size, p = products.shape
     outcome = jnp.pad(outcome, (0, size - len(outcome)))
@@ -68,6 +88,13 @@ def error_cumulants(
     """The cumulants of v that solve `reduced_form_conditions`: (3.12).
 
     With several regressors there are conditions to spare, and the norm of ``root`` times them is minimised.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxeiv as eiv
+        >>> outcome = jnp.array([0.5, 0.0, 1.0])  # y = z², and v has variance 0.5: E(y|w) = 0.5 + w²
+        >>> products = jnp.array([[0.0], [1.5], [0.0], [1.0]])  # E(xy|w) = 1.5w + w³
+        >>> print(eiv.moments.error_cumulants(outcome, products, degree=2))
+        [0.5]
     """
     p = products.shape[1]
     zeros = jnp.zeros(len(outcome) - 1 - p)
@@ -85,7 +112,13 @@ def error_cumulants(
 def structural_coefficients(
     outcome: Float[Array, "m"], cumulants: Float[Array, "c"], variables: int, degree: int
 ) -> tuple[Float[Array, "m"], Float[Array, "m"]]:
-    """The polynomial's coefficients β from γ and the `error_cumulants`, and the moments of v: (3.14)."""
+    """The polynomial's coefficients β from γ and the `error_cumulants`, and the moments of v: (3.14).
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxeiv as eiv
+        >>> print(*eiv.moments.structural_coefficients(jnp.array([0.5, 0.0, 1.0]), jnp.array([0.5]), 1, 2))
+        [0. 0. 1.] [1.  0.  0.5]
+    """
     orders = np.sum(multi_indices(variables, degree), axis=1)
     error = _from_cumulants(orders * jnp.pad(cumulants, (1 + variables, 0)), variables, degree)
     smoothing = convolution_matrix(error, variables, degree)

@@ -9,14 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxeiv.core.columns import per_row, scaled
+from jaxeiv.engine.rows.columns import per_row, scaled
 
 Exponents = tuple[tuple[int, ...], ...]
 
 
 @cache
 def multi_indices(variables: int, order: int) -> Exponents:
-    """The exponents of all monomials up to ``order``, in graded order: 1, a, b, a², ab, b², …"""
+    """The exponents of all monomials up to ``order``, in graded order: 1, a, b, a², ab, b², …
+
+    Examples:
+        >>> import jaxeiv as eiv
+        >>> eiv.moments.multi_indices(2, 2)
+        ((0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2))
+    """
     return tuple(
         tuple(factors.count(j) for j in range(variables))
         for degree in range(order + 1)
@@ -35,7 +41,13 @@ def positions(exponents: Int[np.ndarray, "... d"], order: int) -> Int[np.ndarray
 
 
 def monomials(values: Float[Array, "d"], order: int) -> Float[Array, "m"]:
-    """One row's monomials, in the order of `multi_indices`. A further axis of ``values`` holds several rows."""
+    """One row's monomials, in the order of `multi_indices`. A further axis of ``values`` holds several rows.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxeiv as eiv
+        >>> print(eiv.moments.monomials(jnp.array([2.0, 3.0]), 2))
+        [1. 2. 3. 4. 6. 9.]
+    """
     return power_products(values, multi_indices(len(values), order))
 
 

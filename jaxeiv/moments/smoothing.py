@@ -70,6 +70,12 @@ def local_linear(
 
     Returns:
         The fitted values, which are 0 where no row is near, and the kernel estimate of ``mass``.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxeiv as eiv
+        >>> mass, y = jnp.full(4, 0.25), jnp.array([1.0, 3.0, 5.0, 7.0])
+        >>> print(eiv.moments.local_linear(mass, (mass * y)[:, None], bandwidth=1.0)[0][:, 0].round(1))
+        [1. 3. 5. 7.]
     """
     p = mass.ndim
     bandwidth = jnp.broadcast_to(jnp.asarray(bandwidth, dtype=float), (p,))
@@ -80,7 +86,7 @@ def local_linear(
     local = gaussian_smooth(products.reshape(*mass.shape, -1), bandwidth).reshape(products.shape)
     density = local[..., 0, 0]
     local /= density[..., None, None] + 1e-30
-    local += ridge * jnp.eye(p + 1, local.shape[-1]) * jnp.append(0.0, bandwidth**2)[:, None]
+    local += (ridge * jnp.eye(p + 1, local.shape[-1]) * jnp.append(0.0, bandwidth**2)[:, None])[(None,) * p]
     # Gaussian elimination of the regressors from the row that holds the node turns it into minus the fitted values.
     node = jnp.concatenate([regressors, jnp.zeros_like(sums)], axis=-1) * local[..., 0, :1]
     system = jnp.concatenate([local, node[..., None, :]], axis=-2)

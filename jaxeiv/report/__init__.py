@@ -1,1 +1,1 @@
-"""Summaries, comparisons and plots."""
+"""Comparisons, export and plots."""

@@ -22,7 +22,7 @@ _LATEX |= {chr(0x3B1 + at): f"$\\{name}$" for at, name in enumerate(_GREEK.split
 _LATEX |= {letter: _LATEX[letter.lower()].title() for letter in "ΓΔΘΛΞΠΣΥΦΨΩ"}
 
 
-class Row(NamedTuple):
+class TableRow(NamedTuple):
     """A labelled row. ``kind`` is ``"extra"`` where the label may be a symbol, and ``"detail"`` for an indented one."""
 
     label: str
@@ -34,8 +34,8 @@ class Panel(NamedTuple):
     """Columns that stand side by side: their heads, and groups of rows with a rule between them."""
 
     title: str
-    head: Row
-    sections: list[list[Row]]
+    head: TableRow
+    sections: list[list[TableRow]]
 
 
 def text(panels: Sequence[Panel], notes: Sequence[str]) -> str:
@@ -91,7 +91,7 @@ def latex(panels: Sequence[Panel], notes: Sequence[str]) -> str:
         stars = rf"\rlap{{$^{{{match['stars']}}}$}}" * bool(match["stars"])
         return match["open"].replace("<", r"\llap{$<$}") + sign + match["digits"] + power + match["close"] + stars
 
-    def line(row: Row, write: Any = cell) -> str:
+    def line(row: TableRow, write: Any = cell) -> str:
         label = r"\quad " * (row.kind == "detail") + escape(row.label)
         if row.kind == "extra":
             label = _typeset(row.label, escape, r"$\{}^2$")
@@ -118,7 +118,7 @@ def latex(panels: Sequence[Panel], notes: Sequence[str]) -> str:
 def hypertext(panels: Sequence[Panel], notes: Sequence[str]) -> str:
     """HTML tables with their few styles inline, so that they look the same in any notebook."""
 
-    def line(row: Row, tag: str, first: bool) -> str:
+    def line(row: TableRow, tag: str, first: bool) -> str:
         label = _typeset(row.label, html.escape, "&{};<sup>2</sup>") if row.kind == "extra" else html.escape(row.label)
         indent = ";padding-left:1.5em" * (row.kind == "detail")
         cells = "".join(f'<{tag} style="text-align:center;padding:0 1em">{html.escape(c)}</{tag}>' for c in row.cells)

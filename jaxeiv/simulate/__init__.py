@@ -1,4 +1,11 @@
-"""The papers' simulation designs, as pure functions ``design(key, n, **options) -> Draw`` that can be vmapped."""
+"""The papers' simulation designs, as pure functions ``design(key, n, **options) -> Draw`` that can be vmapped.
+
+Examples:
+    >>> import jax, jaxeiv as eiv
+    >>> keys = jax.random.split(jax.random.key(0), 20)
+    >>> jax.vmap(lambda key: eiv.simulate.lewbel(key, 1000))(keys).y.shape
+    (20, 1000)
+"""
 
 from jaxeiv.simulate.curves import bump_curve, exponential_curve, logistic_curve, logit_curve, surface_curve
 from jaxeiv.simulate.draw import Draw

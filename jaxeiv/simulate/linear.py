@@ -13,6 +13,12 @@ def ben_moshe(
     """Ben-Moshe (2020): four χ²(10) regressors with variances 3 and covariances 1, slopes of 1 and normal errors.
 
     The first ``mismeasured`` regressors have errors with the given variance and covariance; the rest are controls.
+
+    Examples:
+        >>> import jax, jaxeiv as eiv
+        >>> draw = eiv.simulate.ben_moshe(jax.random.key(0), 1000)
+        >>> draw.x.shape, list(draw.inputs), draw.truth.tolist()
+        ((1000, 1), ['controls'], [1.0, 1.0, 1.0, 1.0, 0.0])
     """
     regressor_key, error_key, common_key, noise_key = jax.random.split(key, 4)
     root = jnp.sqrt(2.0) * jnp.eye(4) + (jnp.sqrt(6.0) - jnp.sqrt(2.0)) / 4
@@ -25,7 +31,14 @@ def ben_moshe(
 
 
 def firm_like(key: PRNGKeyArray, n: int) -> Draw:
-    """Everything is as skewed as Tobin's q and investment rates are. The slope is 1, and the control's is 0.3."""
+    """Everything is as skewed as Tobin's q and investment rates are. The slope is 1, and the control's is 0.3.
+
+    Examples:
+        >>> import jax, jaxeiv as eiv
+        >>> draw = eiv.simulate.firm_like(jax.random.key(0), 1000)
+        >>> draw.x.shape, list(draw.inputs), draw.truth.tolist()
+        ((1000,), ['controls'], [1.0, 0.3, 0.0])
+    """
     shapes = (2.0, 0.15, 0.08, 0.4)
     control, own, error, noise = (
         standard_gamma(k, s, n) for k, s in zip(jax.random.split(key, 4), shapes, strict=True)
@@ -43,25 +56,53 @@ def _with_control(key: PRNGKeyArray, own: Array, errors: Array) -> Draw:
 
 
 def lognormal(key: PRNGKeyArray, n: int) -> Draw:
-    """A lognormal true regressor, with t(4) errors in both x and y. Both slopes are 1."""
+    """A lognormal true regressor, with t(4) errors in both x and y. Both slopes are 1.
+
+    Examples:
+        >>> import jax, jaxeiv as eiv
+        >>> draw = eiv.simulate.lognormal(jax.random.key(0), 1000)
+        >>> draw.x.shape, list(draw.inputs), draw.truth.tolist()
+        ((1000,), ['controls'], [1.0, 1.0, 0.0])
+    """
     keys = jax.random.split(key, 3)
     return _with_control(keys[0], jnp.exp(jax.random.normal(keys[1], (n,))), jax.random.t(keys[2], 4.0, (2, n)))
 
 
 def uniform(key: PRNGKeyArray, n: int) -> Draw:
-    """A true regressor uniform on (−3, 3), which is symmetric, with normal errors. Both slopes are 1."""
+    """A true regressor uniform on (−3, 3), which is symmetric, with normal errors. Both slopes are 1.
+
+    Examples:
+        >>> import jax, jaxeiv as eiv
+        >>> draw = eiv.simulate.uniform(jax.random.key(0), 1000)
+        >>> draw.x.shape, list(draw.inputs), draw.truth.tolist()
+        ((1000,), ['controls'], [1.0, 1.0, 0.0])
+    """
     keys = jax.random.split(key, 3)
     return _with_control(keys[0], 6 * jax.random.uniform(keys[1], (n,)) - 3, jax.random.normal(keys[2], (2, n)))
 
 
 def laplace(key: PRNGKeyArray, n: int) -> Draw:
-    """A Laplace true regressor of scale 1.2, which is symmetric, with normal errors. Both slopes are 1."""
+    """A Laplace true regressor of scale 1.2, which is symmetric, with normal errors. Both slopes are 1.
+
+    Examples:
+        >>> import jax, jaxeiv as eiv
+        >>> draw = eiv.simulate.laplace(jax.random.key(0), 1000)
+        >>> draw.x.shape, list(draw.inputs), draw.truth.tolist()
+        ((1000,), ['controls'], [1.0, 1.0, 0.0])
+    """
     keys = jax.random.split(key, 3)
     return _with_control(keys[0], 1.2 * jax.random.laplace(keys[1], (n,)), jax.random.normal(keys[2], (2, n)))
 
 
 def normal(key: PRNGKeyArray, n: int) -> Draw:
-    """Everything is normal and homoskedastic, so nothing identifies the slope of 1 without side information."""
+    """Everything is normal and homoskedastic, so nothing identifies the slope of 1 without side information.
+
+    Examples:
+        >>> import jax, jaxeiv as eiv
+        >>> draw = eiv.simulate.normal(jax.random.key(0), 1000)
+        >>> draw.x.shape, list(draw.inputs), draw.truth.tolist()
+        ((1000,), ['controls'], [1.0, 1.0, 0.0])
+    """
     keys = jax.random.split(key, 3)
     return _with_control(keys[0], 1.5 * jax.random.normal(keys[1], (n,)), jax.random.normal(keys[2], (2, n)))
 
@@ -70,6 +111,12 @@ def lewbel(key: PRNGKeyArray, n: int, heteroskedasticity: float = 1.0) -> Draw:
     """Equations (16) and (17) of Lewbel (2012): a common factor, and own errors of spread exp(±control).
 
     All coefficients are 1. ``heteroskedasticity`` multiplies the exponents; with 0 the slope is not identified.
+
+    Examples:
+        >>> import jax, jaxeiv as eiv
+        >>> draw = eiv.simulate.lewbel(jax.random.key(0), 1000)
+        >>> draw.x.shape, list(draw.inputs), draw.truth.tolist()
+        ((1000,), ['controls'], [1.0, 1.0, 1.0])
     """
     control, common, first, second = jax.random.normal(key, (4, n))
     x = 1 + control + common + jnp.exp(-heteroskedasticity * control) * second

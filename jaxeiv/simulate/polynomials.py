@@ -15,6 +15,12 @@ def replicated_polynomial(key: PRNGKeyArray, n: int, cubic: bool = False, skewed
     """``z`` is uniform on (−2, 2) and its replicate is ``z + 0.3 + 0.5u``.
 
     ``u`` is a centred standard exponential, or without ``skewed`` a standard normal.
+
+    Examples:
+        >>> import jax, jaxeiv as eiv
+        >>> draw = eiv.simulate.replicated_polynomial(jax.random.key(0), 1000)
+        >>> draw.x.shape, list(draw.inputs), draw.truth.tolist()
+        ((1000,), ['replicate'], [1.0, 0.5, 1.0])
     """
     latent_key, error_key, rest = jax.random.split(key, 3)
     latent = jax.random.uniform(latent_key, (n,), minval=-2.0, maxval=2.0)
@@ -26,6 +32,12 @@ def instrumented_polynomial(key: PRNGKeyArray, n: int, cubic: bool = False, skew
     """The instrument ``q`` is uniform on (−2, 2) and ``z = q + 0.5u``.
 
     ``u`` is a standard normal, or with ``skewed`` a standardised gamma of shape 2.
+
+    Examples:
+        >>> import jax, jaxeiv as eiv
+        >>> draw = eiv.simulate.instrumented_polynomial(jax.random.key(0), 1000)
+        >>> draw.x.shape, list(draw.inputs), draw.truth.tolist()
+        ((1000,), ['instruments'], [1.0, 0.5, 1.0])
     """
     instrument_key, error_key, rest = jax.random.split(key, 3)
     instrument = jax.random.uniform(instrument_key, (n,), minval=-2.0, maxval=2.0)

@@ -9,10 +9,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from jaxeiv.core.errors import InputError
-from jaxeiv.core.estimator import Estimator
-from jaxeiv.tables.design import Design
-from jaxeiv.tables.fit_result import Fit
+from jaxeiv.engine.errors import InputError
+from jaxeiv.fitting.result import Fit
+from jaxeiv.formulas.design import Design
 
 Fits = Fit | Mapping[Any, Fit] | Iterable[Fit]
 
@@ -32,7 +31,8 @@ def axes(ax: Axes | None) -> Axes:
 
 def legend(ax: Axes) -> None:
     """A legend in room of its own above the data, so that it hides nothing."""
-    labels = ax.get_legend_handles_labels()[1]
+    if not (labels := ax.get_legend_handles_labels()[1]):
+        return
     columns = 1 if max(map(len, labels)) > 30 else 3 if len(labels) != 4 and sum(map(len, labels)) < 32 else 2
     low, high = ax.get_ylim()
     ax.set_ylim(low, high + 0.085 * -(-len(labels) // columns) * (high - low))
@@ -73,11 +73,6 @@ def chosen(term: str | None, choices: Sequence[str]) -> str:
     if term is not None and term not in choices:
         raise InputError(f"cannot plot {term!r}; choose from {', '.join(choices)}")
     return choices[0] if term is None else term
-
-
-def has_slope_test(fit: Fit) -> bool:
-    """Whether the estimator can test any value of its slopes."""
-    return type(fit.estimator).slope_test is not Estimator.slope_test
 
 
 def shares(design: Design) -> np.ndarray:

@@ -1,0 +1,74 @@
+"""Bias, spread and coverage of `Polynomial`: python benchmarks/studies/polynomials.py [draws].
+
+It exits with 1 unless each bias is under half the spread, each spread at most 1.15 times that of a NumPy prototype,
+and each coverage from 0.92 to 0.98. The prototype was run with one law of u only.
+"""
+
+import sys
+
+import jax
+import numpy as np
+
+import jaxeiv as eiv
+
+N = 2000
+REPLICATE, INSTRUMENT = eiv.simulate.replicated_polynomial, eiv.simulate.instrumented_polynomial
+DESIGNS = {  # the design, the degree, and the prototype's spreads with the intercept last
+    "Replicate, quadratic": (REPLICATE, 2, [0.022, 0.044, 0.057]),
+    "Instrument, quadratic": (INSTRUMENT, 2, [0.019, 0.017, 0.025]),
+    "Instrument, cubic": (INSTRUMENT, 3, [0.055, 0.021, 0.017, 0.027]),
+}
+
+
+def simulator(design, degree):
+    def one(y, x, inputs, truth):
+        estimate = eiv.estimate(eiv.Polynomial(degree), y, x, **inputs)
+        low, high = estimate.conf_int().T
+        pvalue = estimate.diagnostics["overid"].pvalue if design is INSTRUMENT else np.nan
+        return estimate.params - truth, (low <= truth) & (truth <= high), pvalue, estimate.warned
+
+    fit_all = jax.jit(lambda data: jax.lax.map(lambda draw: one(*draw), data, batch_size=10))
+
+    def simulate(skewed, draws):
+        keys = jax.random.split(jax.random.key(0), draws)
+        return jax.device_get(fit_all(jax.vmap(lambda key: design(key, N, degree == 3, skewed))(keys)))
+
+    return simulate
+
+
+def main(draws=1000):
+    print(
+        "| Design | u | Largest bias / spread | Spread | Over the prototype's | Coverage | `overid` rejects | Warned |"
+    )
+    print("|---" * 8 + "|")
+    passed = True
+    for name, (design, degree, prototype) in DESIGNS.items():
+        simulate = simulator(design, degree)
+        for skewed in (False, True):
+            errors, covers, pvalues, warned = simulate(skewed, draws)
+            spread, coverage = errors.std(0), covers.mean(0)
+            bias, ratio = np.abs(errors.mean(0) / spread).max(), spread / prototype
+            cells = [
+                "skewed" if skewed else "normal",
+                f"{bias:.2f}",
+                ", ".join(f"{value:.3f}" for value in spread),
+                f"{ratio.min():.2f} to {ratio.max():.2f}",
+                f"{coverage.min():.3f} to {coverage.max():.3f}",
+                f"{np.mean(pvalues < 0.05):.3f}" if design is INSTRUMENT else "",
+                f"{warned.mean():.3f}",
+            ]
+            print(f"| {name} | {' | '.join(cells)} |", flush=True)
+            passed &= bias < 0.5 and ratio.max() <= 1.15 and coverage.min() >= 0.92 and coverage.max() <= 0.98
+    keys = jax.random.split(jax.random.key(0), draws)
+
+    def warns(key):
+        draw = REPLICATE(key, N, cubic=True)
+        return eiv.estimate(eiv.Polynomial(3), draw.y, draw.x, **draw.inputs).warned
+
+    warned = jax.jit(lambda keys: jax.lax.map(warns, keys, batch_size=10))(keys)
+    print(f"\nThe cubic from replicates warns in {warned.mean():.3f} of draws.")
+    return passed
+
+
+if __name__ == "__main__":
+    sys.exit(not main(*map(int, sys.argv[1:])))

@@ -1,0 +1,5 @@
+"""The ``jaxeiv`` command."""
+
+from jaxeiv.cli.command import main
+
+__all__ = ["main"]

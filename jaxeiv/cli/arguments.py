@@ -1,0 +1,121 @@
+"""The command's options, and the checks on them that need no data."""
+
+import argparse
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jaxeiv
+from jaxeiv.cli.catalogue import help_lines
+from jaxeiv.engine.errors import InputError
+
+_IMAGES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff", ".webp")
+
+_EXAMPLES = """\
+examples:
+  jaxeiv fit panel.dta "ik ~ me(q) + cfk | firm + year" --cluster firm \\
+      --method ols --method cumulant:order=5 --method igmm --plot out.png
+  jaxeiv fit wages.csv "lwage ~ me(educ) + exper" --method iv --instruments nearc4
+  jaxeiv fit survey.xlsx "y ~ me(a) + me(b)" --method reliability:0.8,0.7 \\
+      --by year --format latex > table.tex
+"""
+_REFERENCE = """\
+covariances:
+  robust (default), textbook:small=true, iid, hac:lags=4, bootstrap:reps=999,seed=0
+
+exit status: 0 on success, 1 if a fit failed, 2 for bad input
+
+"""
+
+
+class _FitParser(argparse.ArgumentParser):
+    def format_help(self) -> str:
+        methods = "".join(f"  {name:<14} {line}\n" for name, line in help_lines().items())
+        return (
+            f"{super().format_help()}\nmethods, with their options after a colon:\n{methods}\n{_REFERENCE}{_EXAMPLES}"
+        )
+
+
+def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
+    """The options; or help, the version or a complaint, and `SystemExit`."""
+    layout: dict[str, Any] = {"formatter_class": argparse.RawDescriptionHelpFormatter}
+    parser = argparse.ArgumentParser(
+        prog="jaxeiv", description="Regression with mismeasured regressors.", epilog=_EXAMPLES, **layout
+    )
+    parser.add_argument("--version", action="version", version=f"jaxeiv {jaxeiv.__version__}")
+    fit = parser.add_subparsers(title="commands", dest="command", required=True, parser_class=_FitParser).add_parser(
+        "fit",
+        help="fit a formula to a data file; see jaxeiv fit --help",
+        usage="jaxeiv fit FILE FORMULA --method METHOD [--method METHOD ...] [options]",
+        description="Fit a formula by one or more methods, and print them side by side.",
+        **layout,
+    )
+    add = fit.add_argument
+    add("file", metavar="FILE", help="a CSV, TSV, Stata, Parquet or .xlsx file")
+    add("formula", metavar="FORMULA", help="me() marks a mismeasured regressor, and fixed effects follow |")
+    add("--method", action="append", required=True, help="an estimator from the list below; may be repeated")
+    add("--instruments", action="append", metavar="TERMS", help='outside instruments, as in "a + C(b)"')
+    add("--replicate", action="append", metavar="COLUMNS", help="a second measurement of each me() term, as in a,b")
+    add("--drivers", action="append", metavar="TERMS", help="what drives heteroskedasticity; all controls by default")
+    add("--weights", metavar="COLUMN", help="sampling weights")
+    add("--counts", metavar="COLUMN", help="frequency weights")
+    add("--cluster", action="append", metavar="COLUMNS", help="one or two columns of ids, as in firm,year")
+    add("--by", action="append", metavar="COLUMNS", help="fit each group of rows separately")
+    add("--cov", default="robust", help="a covariance from the list below")
+    add = fit.add_argument_group("output").add_argument
+    add("--format", default="text", type=str.lower, choices=["text", "csv", "json", "markdown", "latex"])
+    add("--plot", metavar="FILE", type=Path, help="save a figure as .png, .pdf or .svg")
+    add("--terms", action="append", help="show only these terms, as in q,cfk")
+    add("--digits", type=int, metavar="N", help="decimal places in a table")
+    add("--stars", action="store_true", help="mark p-values below 0.1, 0.05 and 0.01 in a table")
+    add = fit.add_argument_group("reading, for when a message asks").add_argument
+    add("--sheet", help="a workbook's sheet, by name or counting from 1")
+    add("--header", type=int, metavar="ROW", help="the row of column names, counting from 1")
+    add("--footer", type=int, metavar="ROWS", help="how many rows to skip at the end")
+    add("--separator", metavar="CHAR", help="the character between cells, or tab")
+    add("--decimal", metavar="CHAR", help="the decimal mark, a point or a comma")
+    add("--encoding", help="the text's encoding, as in cp1251")
+    add("--missing", action="append", metavar="CELL", help="a cell that means missing, in place of the usual ones")
+    args, rest = parser.parse_known_args(argv)
+    if rest:
+        hint = "" if rest[0].startswith("--") else "; put the formula in quotes, and join columns with commas"
+        fit.error(f"unrecognized arguments: {' '.join(rest)}{hint}")
+    return args
+
+
+def check_output(args: argparse.Namespace) -> None:
+    """Refuse before the fits, which may take minutes, and not after them."""
+    if args.format in ("csv", "json") and (args.stars or args.digits is not None):
+        raise InputError(f"--digits and --stars are for tables; --format {args.format} is at full precision")
+    if args.digits is not None and not 0 <= args.digits <= 17:
+        raise InputError(f"--digits must be from 0 to 17, not {args.digits}")
+    if args.plot is None:
+        return
+    if args.plot.suffix.lower() not in _IMAGES:
+        raise InputError(f"--plot {args.plot}: the name must end in one of {', '.join(_IMAGES)}")
+    if args.plot.is_dir() or not args.plot.parent.is_dir() or not os.access(args.plot.parent, os.W_OK):
+        raise InputError(f"--plot {args.plot}: a file cannot be written there; check that its folder exists")
+
+
+def column_list(given: list[str] | None, names: Sequence[str]) -> list[str] | None:
+    """The names in an option that may be repeated, or hold several joined by commas, plus signs or spaces."""
+    if given is None:
+        return None
+
+    def parts(text: str, pattern: str) -> list[str]:
+        return [text] if text in names else [part.strip() for part in re.split(pattern, text.strip())]
+
+    listed = [part for text in given for part in parts(text, "[,+]")]
+    spaced = [part for text in listed for part in parts(text, r"\s+")]
+    return spaced if set(spaced) <= set(names) else listed
+
+
+def formula_piece(given: list[str] | None, names: Sequence[str]) -> str | None:
+    """A formula piece, from pieces or from plain lists of columns."""
+    pieces = []
+    for text in given or ():
+        columns = column_list([text], names) or []
+        pieces += [f"`{name}`" for name in columns] if set(columns) <= set(names) else [text]
+    return " + ".join(pieces) if given else None

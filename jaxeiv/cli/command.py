@@ -1,0 +1,105 @@
+"""The ``jaxeiv`` command. Heavy imports wait until the arguments are known to be good, so help answers at once."""
+
+import argparse
+import gc
+import os
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from types import FunctionType
+from typing import Any
+
+import jaxeiv
+from jaxeiv.cli.arguments import check_output, column_list, formula_piece, parse_arguments
+from jaxeiv.cli.cache import use_compile_cache
+from jaxeiv.cli.messages import describe, exit_status, say, warnings_as_lines
+from jaxeiv.cli.methods import covariance_choice, make_covariance, make_estimator, method_choice
+from jaxeiv.cli.output import report
+from jaxeiv.engine.errors import InputError
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command on ``argv``, by default the process's arguments, and return its exit status."""
+    for stream in sys.stdout, sys.stderr:
+        if reconfigure := getattr(stream, "reconfigure", None):
+            reconfigure(errors="backslashreplace")
+    try:
+        try:
+            with warnings_as_lines(), _rare_garbage_collection():
+                return _run(parse_arguments(argv))
+        except SystemExit as stop:
+            return int(stop.code or 0)
+        finally:
+            sys.stdout.flush()
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python complains as it flushes at exit
+        return 141
+    except KeyboardInterrupt:
+        say("error", "interrupted")
+        return 130
+    except Exception as error:
+        say("error", describe(error))
+        return exit_status(error)
+
+
+def _run(args: argparse.Namespace) -> int:
+    methods, cov = [method_choice(spec) for spec in args.method], covariance_choice(args.cov)
+    check_output(args)
+    data = _data_file(args)
+    inputs, by = _inputs(args, data.names), column_list(args.by, data.names)
+
+    use_compile_cache()
+    estimators = {method.spec: make_estimator(method) for method in methods}
+    cluster = column_list(args.cluster, data.names)
+    shared = {"weights": args.weights, "counts": args.counts, "cluster": cluster, "cov": make_covariance(cov)}
+    for key in inputs:
+        if not any(estimator.takes_input(key) for estimator in estimators.values()):
+            raise InputError(f"--{key} is used by none of the methods given ({', '.join(estimators)}); leave it out")
+
+    fit = jaxeiv.fit if by is None else partial(jaxeiv.fit_by, by[0] if len(by) == 1 else by)
+    results: dict[str, Any] = {}
+    for spec, estimator in estimators.items():
+        own = {key: value for key, value in inputs.items() if estimator.takes_input(key)}
+        try:
+            results[spec] = _in_empty_scope(partial(fit, args.formula, data, estimator, **own, **shared))
+        except Exception as error:  # the other methods go on
+            results[spec] = error
+    names = [str(estimator) for estimator in estimators.values()]
+    titles = {spec: name if names.count(name) == 1 else spec for spec, name in zip(estimators, names, strict=True)}
+    return report(results, titles, args)
+
+
+def _data_file(args: argparse.Namespace) -> Any:
+    from jaxeiv.files.data_file import DataFile
+    from jaxeiv.files.grid import Options
+
+    separator = "\t" if args.separator in ("tab", r"\t") else args.separator
+    reading = Options(args.sheet, args.header, args.footer, separator, args.decimal, args.encoding, args.missing)
+    return DataFile(args.file, reading)
+
+
+def _inputs(args: argparse.Namespace, names: Sequence[str]) -> dict[str, Any]:
+    """Those that were given, among the inputs that only some estimators take."""
+    inputs = {
+        "replicate": column_list(args.replicate, names),
+        "instruments": formula_piece(args.instruments, names),
+        "drivers": formula_piece(args.drivers, names),
+    }
+    return {key: value for key, value in inputs.items() if value is not None}
+
+
+@contextmanager
+def _rare_garbage_collection() -> Iterator[None]:
+    """Tracing makes so many objects that collecting them would take a quarter of its time."""
+    usual = gc.get_threshold()
+    gc.set_threshold(200_000)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)
+
+
+def _in_empty_scope(call: Callable[[], Any]) -> Any:
+    """A formula can see its caller's variables. This keeps a misspelt column from finding one of this module's."""
+    return FunctionType((lambda _: _()).__code__, {})(call)

@@ -1,0 +1,93 @@
+"""From ``name:key=value`` to an estimator or a covariance."""
+
+import ast
+import inspect
+import re
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jaxeiv
+from jaxeiv.cli.catalogue import exported_estimators, help_lines, users_estimators
+from jaxeiv.engine.errors import InputError
+
+_COVARIANCES = ("Robust", "Textbook", "iid", "Bootstrap", "HAC")
+_CONSTANTS = {"true": True, "false": False, "none": None}
+
+
+class Choice(NamedTuple):
+    """An estimator or a covariance as it was typed, with the name of its class and its options."""
+
+    spec: str
+    name: str
+    options: dict[str, Any]
+
+
+def method_choice(spec: str) -> Choice:
+    """The meaning of a ``--method``. It loads no estimator."""
+    if (name := _match(spec, [*exported_estimators(), *users_estimators()])) is None:
+        raise InputError(f"--method must be one of {', '.join(help_lines())}, not {spec.partition(':')[0]!r}")
+    return Choice(spec, name, _options(spec))
+
+
+def covariance_choice(spec: str) -> Choice:
+    """The meaning of ``--cov``."""
+    if (name := _match(spec, _COVARIANCES)) is None:
+        raise InputError(f"--cov must be one of {', '.join(_COVARIANCES).lower()}, not {spec.partition(':')[0]!r}")
+    return Choice(spec, name, _options(spec))
+
+
+def make_estimator(choice: Choice) -> Any:
+    kind = getattr(jaxeiv, choice.name) if choice.name in exported_estimators() else users_estimators()[choice.name]
+    if kind.command_help is None:
+        name = choice.spec.partition(":")[0]
+        raise InputError(f"{name} needs a Python function, so it is not on the command line; use jaxeiv.fit")
+    return _build(kind, choice.options, choice.spec)
+
+
+def make_covariance(choice: Choice) -> Any:
+    kind = partial(jaxeiv.Textbook, iid=True) if choice.name == "iid" else getattr(jaxeiv, choice.name)
+    return _build(kind, choice.options, choice.spec)
+
+
+def _match(spec: str, known: Sequence[str]) -> str | None:
+    wanted = re.sub(r"[-_\s]", "", spec.partition(":")[0]).lower()
+    return next((name for name in known if name.lower() == wanted), None)
+
+
+def _options(spec: str) -> dict[str, Any]:
+    """Those in ``name:key=value,key=value``. A first value with no key has the key ``""``."""
+    rest = spec.partition(":")[2]
+    options = {}
+    for item in filter(str.strip, re.split(r"[,:;]\s*(?=[A-Za-z_][\w-]*\s*=)", rest)):
+        key, _, value = item.rpartition("=")
+        key = key.strip().replace("-", "_")
+        if key in options or not value.strip():
+            raise InputError(f"{spec}: give {key} one value, as in {key}=VALUE")
+        options[key] = _literal(value.strip())
+    return options
+
+
+def _literal(text: str) -> Any:
+    """A number, a list of them with or without brackets, or a word. Nothing is evaluated."""
+    try:
+        return _CONSTANTS[text.lower()] if text.lower() in _CONSTANTS else ast.literal_eval(text)
+    except (ValueError, SyntaxError, TypeError):
+        return text
+
+
+def _build(kind: Callable[..., Any], options: Mapping[str, Any], spec: str) -> Any:
+    parameters = {name: p for name, p in inspect.signature(kind).parameters.items() if name != "optimizer"}
+    named = {key or next(iter(parameters), ""): value for key, value in options.items()}
+    if len(named) < len(options) or not set(named) <= set(parameters):
+        have = f"its options are {', '.join(parameters)}, each given once" if parameters else "it takes no options"
+        raise InputError(f"{spec}: {have}")
+    for name, parameter in parameters.items():
+        if parameter.default is parameter.empty and name not in named:
+            raise InputError(f"{spec} needs the option {name}, as in {spec.partition(':')[0]}:{name}=2")
+        if isinstance(parameter.default, bool) and named.get(name, False) not in (True, False):
+            raise InputError(f"{spec}: {name} must be true or false")
+    try:
+        return kind(**named)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{spec}: {error}") from None

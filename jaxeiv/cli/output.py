@@ -1,0 +1,41 @@
+"""Results on standard output, and the figure."""
+
+import argparse
+import sys
+from typing import Any
+
+import jaxeiv
+from jaxeiv.cli.arguments import column_list
+from jaxeiv.cli.messages import describe, exit_status, say_once
+
+
+def report(results: dict[str, Any], titles: dict[str, str], args: argparse.Namespace) -> int:
+    """Write the results and the figure. Programs find a method under its argument, and readers under its title."""
+    from jaxeiv.report import export
+    from jaxeiv.report.compare import compare, entries
+
+    titled = {titles[spec]: result for spec, result in results.items()}
+    fits = {entry.label: entry.fit for entry in entries(titled) if not isinstance(entry.fit, Exception)}
+    failed = [entry for entry in entries(results) if isinstance(entry.fit, Exception)]
+    if fits:
+        terms = column_list(args.terms, [term for fit in fits.values() for term in fit.params.index])
+        table = compare(titled, terms=terms, digits=args.digits, stars=args.stars)
+        plain = len(fits) == 1 and not (failed or args.by or terms or args.stars or args.digits is not None)
+        writers = {
+            "text": lambda: f"{next(iter(fits.values())) if plain else table}\n",
+            "csv": lambda: export.csv(compare(results, terms=terms).tidy()),
+            "json": lambda: export.json(entries(results), terms),
+            "markdown": table.to_markdown,
+            "latex": table.to_latex,
+        }
+        # A table repeats the notes, so someone who is looking at it need not see them twice.
+        if args.format in ("csv", "json") or not sys.stdout.isatty():
+            for level, kind in ("note", "notes"), ("warning", "warnings"):
+                said = [(label, message) for label, fit in fits.items() for message in getattr(fit, kind)]
+                say_once(level, said, len(fits))
+        sys.stdout.write(writers[args.format]())
+        sys.stdout.flush()
+    say_once("error", [(entry.model, describe(entry.fit)) for entry in failed], len(fits) + len(failed))
+    if fits and args.plot:
+        jaxeiv.plots.overview(fits).savefig(args.plot, dpi=200, bbox_inches="tight")
+    return max((exit_status(entry.fit) if entry.group is None else 1 for entry in failed), default=0)

@@ -1,1 +1,0 @@
-"""The engine: the blocked mean, the solver, GMM, influences, covariances and results."""

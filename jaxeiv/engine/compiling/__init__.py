@@ -1,0 +1,1 @@
+"""How programs are compiled, batched and kept."""

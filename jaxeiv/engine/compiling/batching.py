@@ -1,0 +1,34 @@
+"""How a batch of fits runs under ``vmap``."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+from jax.custom_batching import sequential_vmap
+
+from jaxeiv.engine.rows.table import Table
+
+_ONE_BY_ONE_ROWS = 500
+
+
+def is_faster_one_by_one(table: Table) -> bool:
+    """Several devices may share a batch instead, and tiny data sets are faster side by side."""
+    return table.layout.platform == "cpu" and jax.device_count() == 1 and table.length >= _ONE_BY_ONE_ROWS
+
+
+def one_by_one_under_vmap(fn: Callable[[list], Any], arrays: list) -> Any:
+    """``fn(arrays)``, which ``vmap`` turns into a loop: each fit stays in the cache, and ends when it converges."""
+    program = eqx.filter_closure_convert(fn, arrays)
+    if program.jaxpr.effects:  # such as a debug print in a user's function
+        return program(arrays)
+    inputs, rest = eqx.partition((program, arrays), eqx.is_array)
+
+    def plain(inputs: Any) -> Any:
+        program, arrays = eqx.combine(inputs, rest)
+        return program(arrays)
+
+    looped = eqx.filter_custom_jvp(sequential_vmap(plain))
+    # Such a loop has no reverse mode. Its value is still used in a derivative, since vmap must batch both alike.
+    looped.def_jvp(lambda primals, tangents: (looped(*primals), eqx.filter_jvp(plain, primals, tangents)[1]))
+    return looped(inputs)

@@ -1,0 +1,127 @@
+"""`estimate`, the entry point for arrays."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import ArrayLike
+
+from jaxeiv.engine.checks import as_array, require_float64, require_rows
+from jaxeiv.engine.errors import InputError
+from jaxeiv.engine.estimator import Estimator, Row
+from jaxeiv.engine.result import Estimate
+from jaxeiv.engine.rows.intake import make_table
+from jaxeiv.engine.run import Inputs, run
+from jaxeiv.engine.variance.covariance import Covariance, Textbook, as_covariance
+
+
+def estimate(
+    estimator: Estimator,
+    y: ArrayLike,
+    x: ArrayLike,
+    *,
+    controls: ArrayLike | None = None,
+    instruments: ArrayLike | None = None,
+    replicate: ArrayLike | None = None,
+    drivers: ArrayLike | None = None,
+    intercept: bool = True,
+    weights: ArrayLike | None = None,
+    counts: ArrayLike | None = None,
+    cluster: ArrayLike | None = None,
+    cov: Covariance | str = "robust",
+    influence: bool = False,
+) -> Estimate:
+    """Fit an estimator to arrays. It is pure, and safe under ``jit``, ``vmap`` and ``grad``.
+
+    Wrong shapes and options raise `InputError`. Trouble with the values never raises: check ``ok``, ``status`` and
+    ``warnings`` on the result.
+
+    Args:
+        estimator: Such as ``Lewbel()``.
+        y: The outcome, ``(n,)``.
+        x: Mismeasured or endogenous regressors, ``(n,)`` or ``(n, p)``.
+        controls: Regressors measured without error, with no constant column.
+        instruments: Outside instruments only; the controls are added to them.
+        replicate: A second measurement of each column of ``x``.
+        drivers: The variables that drive heteroskedasticity (Lewbel's Z); all controls by default.
+        intercept: Whether the model has an intercept.
+        weights: Sampling weights.
+        counts: Frequency weights, not negative. A row of count 0 or weight 0 is absent, even if it holds NaN.
+        cluster: Integer codes below n, ``(n,)`` or ``(n, 2)``.
+        cov: ``"robust"``, ``"textbook"``, ``"iid"``, ``"bootstrap"``, ``"hac"``, or `Robust`, `Textbook`, `HAC` or
+            `Bootstrap`.
+        influence: Whether to keep each row's influence.
+
+    Examples:
+        >>> import jax, jaxeiv as eiv
+        >>> draw = eiv.simulate.lewbel(jax.random.key(0), 1000)
+        >>> estimate = eiv.estimate(eiv.Lewbel(), draw.y, draw.x, **draw.inputs)
+        >>> print(estimate.params.round(2), draw.truth)
+        [1.   0.96 0.91] [1. 1. 1.]
+    """
+    optional: dict[str, Any] = {
+        "controls": controls,
+        "instruments": instruments,
+        "replicate": replicate,
+        "drivers": drivers,
+    }
+    inputs = prepare(
+        estimator, y, x, **optional, intercept=intercept, weights=weights, counts=counts, cluster=cluster, cov=cov
+    )
+    return run(inputs, bool(influence))
+
+
+def prepare(
+    estimator: Estimator,
+    y: Any,
+    x: Any,
+    *,
+    controls: Any = None,
+    instruments: Any = None,
+    replicate: Any = None,
+    drivers: Any = None,
+    intercept: bool = True,
+    weights: Any = None,
+    counts: Any = None,
+    cluster: Any = None,
+    cov: Covariance | str = "robust",
+    absorbed: float = 0,
+) -> Inputs:
+    """Check the arguments of `estimate`. ``absorbed`` counts the degrees of freedom that fixed effects took."""
+    require_float64()
+    if not isinstance(estimator, Estimator):
+        raise InputError(f"the estimator must be an instance such as eiv.Lewbel(), not {estimator!r}")
+    y = as_array("y", y)
+    if y.ndim != 1:
+        raise InputError(f"y must have shape (n,), not {y.shape}")
+    given = {"x": x, "controls": controls, "instruments": instruments, "replicate": replicate, "drivers": drivers}
+    columns, widths = dict.fromkeys(given), dict.fromkeys(given, 0)
+    for name, value in given.items():
+        if value is not None:
+            array = as_array(name, value)
+            require_rows(name, array, len(y), (1, 2))
+            widths[name] = 1 if array.ndim == 1 else array.shape[1]
+            columns[name] = array if widths[name] else None
+    check_widths(estimator, widths, bool(intercept))
+
+    extra = estimator.row_data(widths["x"])
+    if extra is not None and len(extra) != len(y):
+        raise InputError(f"{estimator} was given values for {len(extra)} rows, but the data have {len(y)}")
+    table = make_table(Row(y, **columns, extra=extra), weights, counts, cluster, numeric=True)  # pyright: ignore
+    cov = as_covariance(cov)
+    if isinstance(cov, Textbook) and cov.iid and not estimator.has_iid:
+        raise InputError(f'{estimator} has no formula for homoskedastic errors; use cov="robust" or cov="textbook"')
+    cov.check(table)
+    return Inputs(estimator, table, cov, bool(intercept), np.asarray(absorbed, dtype=float))
+
+
+def check_widths(estimator: Estimator, widths: dict[str, int], intercept: bool) -> None:
+    """Refuse inputs, counted by their columns, that the estimator lacks, would ignore or cannot use."""
+    for name, width in widths.items():
+        needed = name == "x" or name in estimator.needs
+        if needed and not width:
+            raise InputError(f"{estimator} needs {name}")
+        if width and not needed and name not in estimator.accepts:
+            raise InputError(f"{estimator} would ignore {name}; leave that out, or choose an estimator that uses it")
+    if widths["replicate"] not in (0, widths["x"]):
+        raise InputError(f"replicate needs one column for each of the {widths['x']} in x, not {widths['replicate']}")
+    estimator.check(widths, intercept)

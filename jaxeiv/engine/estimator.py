@@ -1,0 +1,348 @@
+"""The base class of estimators, and what they take and return."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from jaxeiv.engine.errors import InputError
+from jaxeiv.engine.pickles import storable
+from jaxeiv.engine.result import Concern, Test
+from jaxeiv.engine.sample import Sample
+from jaxeiv.engine.status import Status
+
+
+@storable
+class Row(NamedTuple):
+    """One observation. An input that was not given has length 0.
+
+    Examples:
+        >>> import jaxeiv as eiv
+        >>> class Product(eiv.Estimator):
+        ...     def solve(self, sample):
+        ...         return eiv.Solution(sample.mean(lambda row: row.x * row.y))
+        >>> print(eiv.estimate(Product(), [3.0, 0.0, 1.0], [1.0, 2.0, 6.0]).params.round(2))
+        [3.]
+    """
+
+    y: Float[Array, ""]
+    x: Float[Array, "p"]
+    controls: Float[Array, "k"]
+    instruments: Float[Array, "m"]
+    replicate: Float[Array, "p"]
+    drivers: Float[Array, "d"]
+    extra: Any = None  # this row of `Estimator.row_data`
+
+
+@storable
+class Names(NamedTuple):
+    """The labels of the columns that an estimator was given.
+
+    Examples:
+        >>> import jaxeiv as eiv
+        >>> eiv.OLS().labels(eiv.Names("wage", ["educ"], ["exper"], intercept=True))
+        ['educ', 'exper', 'Intercept']
+    """
+
+    y: str
+    x: list[str]
+    controls: list[str]
+    intercept: bool
+
+
+@dataclass(frozen=True)
+class Solution:
+    """What `Estimator.solve` returns. Standard errors for ``params`` and ``extras`` are worked out from it.
+
+    Attributes:
+        params: The estimate.
+        extras: Further quantities that should get standard errors.
+        status: Whether the estimate can be used.
+        diagnose: Computes tests and concerns by name. Bootstrap draws skip it.
+        textbook: Computes the covariance of ``params`` for `Textbook`, given its ``iid`` option. Where it is absent
+            or returns None, the first-order sandwich is used.
+        details: Arrays to pass on without standard errors.
+        leverage: For a ``heavy_tailed`` estimator, a row's leverage times n: the trace of its part in the estimating
+            equations' Jacobian, times the inverse of the whole.
+
+    Examples:
+        >>> import jaxeiv as eiv
+        >>> class Mean(eiv.Estimator):
+        ...     def solve(self, sample):
+        ...         mean, square = sample.mean(lambda row: (row.x, row.x**2))
+        ...         return eiv.Solution(mean, extras={"variance": square - mean**2})
+        >>> print(eiv.estimate(Mean(), [0.0, 0.0, 0.0], [1.0, 2.0, 6.0]).extras["variance"].value.round(2))
+        [4.67]
+    """
+
+    params: PyTree
+    extras: dict[str, Array] = field(default_factory=dict)
+    status: Status = field(default_factory=Status.success)
+    diagnose: Callable[[], Mapping[str, Test | Concern]] = dict
+    textbook: Callable[[bool], Float[Array, "k k"] | None] | None = None
+    details: dict[str, Any] = field(default_factory=dict)
+    leverage: Callable[[Any], Array] | None = None
+
+
+@storable
+class Estimator(eqx.Module):
+    """Subclass this and write `solve` to get standard errors, clusters, formulas, the bootstrap and sharding.
+
+    Attributes:
+        needs: The optional inputs that must be given, among ``controls``, ``instruments``, ``replicate`` and
+            ``drivers``.
+        accepts: Those that may be given as well. Any other is refused.
+        corrects: Whether the estimator treats ``x`` as mismeasured, so that a formula needs ``me()``.
+        linear: Whether the model is linear in ``x`` and the controls, so that fixed effects may be absorbed.
+        has_iid: Whether `Solution.textbook` has a formula for homoskedastic errors.
+        heavy_tailed: Whether influences are products of so many variables that a few rows can dominate a standard
+            error. Intervals then take their degrees of freedom from the influences' kurtosis and the rows' leverage.
+        equivariant: Whether replacing ``x`` by linear combinations of ``x`` and the controls leaves the fitted model
+            as it is. `jaxeiv.fit` then makes nearly collinear regressors orthogonal, which saves digits.
+        command_help: The estimator's line in ``jaxeiv fit --help``; by default its docstring's first. None keeps one
+            that needs a Python function off the command line.
+
+    Examples:
+        >>> import jaxeiv as eiv
+        >>> class Ratio(eiv.Estimator):
+        ...     def solve(self, sample):
+        ...         return eiv.Solution(sample.mean(lambda row: row.y) / sample.mean(lambda row: row.x))
+        >>> print(eiv.estimate(Ratio(), [2.0, 3.0, 7.0], [1.0, 2.0, 3.0], intercept=False).params.round(6))
+        [2.]
+    """
+
+    needs: ClassVar[tuple[str, ...]] = ()
+    accepts: ClassVar[tuple[str, ...]] = ("controls",)
+    corrects: ClassVar[bool] = True
+    linear: ClassVar[bool] = True
+    has_iid: ClassVar[bool] = False
+    heavy_tailed: ClassVar[bool] = False
+    equivariant: ClassVar[bool] = False
+    command_help: ClassVar[str | None] = ""
+
+    @abstractmethod
+    def solve(self, sample: Sample) -> Solution:
+        """Compute the estimate from means over ``sample``, whose rows are `Row` tuples.
+
+        Examples:
+            >>> import jaxeiv as eiv
+            >>> class Mean(eiv.Estimator):
+            ...     def solve(self, sample):
+            ...         return eiv.Solution(sample.mean(lambda row: row.x))
+            >>> estimate = eiv.estimate(Mean(), [0.0, 0.0, 0.0], [1.0, 2.0, 6.0])
+            >>> print(estimate.params.round(2), estimate.bse.round(2))
+            [3.] [1.25]
+        """
+
+    def check(self, widths: dict[str, int], intercept: bool) -> None:
+        """Raise `InputError` for inputs that cannot work. ``widths`` counts the columns of each field of `Row`.
+
+        Examples:
+            >>> import jaxeiv as eiv
+            >>> try:
+            ...     eiv.IV().check({"x": 2, "instruments": 1}, intercept=True)
+            ... except eiv.InputError as error:
+            ...     print(error)
+            IV needs an instrument for each of 2 mismeasured regressors, not 1
+        """
+
+    def takes_input(self, name: str) -> bool:
+        """Whether an input is among `needs` or `accepts`.
+
+        Examples:
+            >>> import jaxeiv as eiv
+            >>> eiv.Lewbel().takes_input("drivers"), eiv.OLS().takes_input("drivers")
+            (True, False)
+        """
+        return name in self.needs or name in self.accepts
+
+    def row_data(self, p: int) -> Array | None:
+        """An option that has an entry for each row, given ``p`` columns of ``x``. It arrives as `Row.extra`.
+
+        Examples:
+            >>> import jaxeiv as eiv
+            >>> eiv.Reliability(error_cov=[0.1, 0.4, 0.2]).row_data(p=1).tolist()
+            [0.1, 0.4, 0.2]
+        """
+        return None
+
+    def with_row_data(self, data: Any) -> "Estimator":
+        """This estimator with `row_data` replaced, for when rows are dropped or padded.
+
+        Examples:
+            >>> import numpy as np, jaxeiv as eiv
+            >>> eiv.Reliability(error_cov=[0.1, 0.4, 0.2]).with_row_data(np.array([0.1, 0.2])).error_cov.tolist()
+            [0.1, 0.2]
+        """
+        return self
+
+    def labels(self, names: Names) -> list[str]:
+        """A label for each flattened parameter.
+
+        Examples:
+            >>> import jaxeiv as eiv
+            >>> eiv.Polynomial(2).labels(eiv.Names("y", ["x"], ["z"], intercept=True))
+            ['x', 'x^2', 'z', 'Intercept']
+        """
+        return [*names.x, *names.controls, *["Intercept"] * names.intercept]
+
+    def extra_labels(self, name: str, size: int, names: Names) -> list[str]:
+        """Labels for the ``size`` entries of a vector in ``extras``.
+
+        Examples:
+            >>> import jaxeiv as eiv
+            >>> eiv.Cumulant().extra_labels("tau2", 2, eiv.Names("y", ["a", "b"], [], intercept=True))
+            ['tau2[a]', 'tau2[b]']
+        """
+        return [f"{name}[{entry}]" for entry in (names.x if size == len(names.x) else range(size))]
+
+    def control_positions(self, names: Names) -> list[list[int]]:
+        """For each equation, the positions in ``params`` of the controls' coefficients and then of the intercept.
+
+        By default a control's coefficients are those whose `labels` change with its name. With no equation, as when a
+        user's function takes the controls, `jaxeiv.fit` passes them on exactly as the formula gives them.
+
+        Examples:
+            >>> import jaxeiv as eiv
+            >>> eiv.LewbelSystem().control_positions(eiv.Names("y", ["x"], ["a", "b"], intercept=True))
+            [[1, 2, 3], [5, 6, 7]]
+        """
+        labels, controls = self.labels(names), names.controls
+
+        def renamed(j: int, name: str) -> list[str]:
+            return self.labels(names._replace(controls=[*controls[:j], name, *controls[j + 1 :]]))
+
+        own = [
+            [at for at, new in enumerate(renamed(j, f"{name}'")) if new != labels[at]]
+            for j, name in enumerate(controls)
+        ]
+        if own and names.intercept:
+            intercepts = renamed(0, "Intercept")
+            own.append([labels.index(intercepts[at]) for at in own[0] if intercepts[at] in labels])
+        return list(map(list, zip(*own, strict=True))) if len(set(map(len, own))) == 1 else []
+
+    def origin_matrix(self, origin: np.ndarray, names: Names) -> np.ndarray | None:
+        """The matrix that takes the parameters for ``x - origin`` to those for ``x``, if there is one.
+
+        `jaxeiv.fit` then centres ``x``, so that the variance of a prediction cancels no digits.
+
+        Examples:
+            >>> import numpy as np, jaxeiv as eiv
+            >>> matrix = eiv.Polynomial(2).origin_matrix(np.array([3.0]), eiv.Names("y", ["x"], [], intercept=True))
+            >>> print(matrix @ [0, 1, 0])  # (x - 3)² is -6x + x² + 9
+            [-6.  1.  9.]
+        """
+        return None
+
+    def for_demeaned(self, x: list[np.ndarray], weights: np.ndarray | None) -> "Estimator":
+        """The estimator to run once fixed effects are absorbed, given the columns of ``x`` as they were before.
+
+        Examples:
+            >>> import numpy as np, jaxeiv as eiv
+            >>> eiv.Reliability(0.75).for_demeaned([np.array([1.0, 3.0, 5.0])], None).row_data(p=1).ravel().tolist()
+            [1.0, 0.0, 1.0]
+        """
+        return self
+
+    def notes_on_effects(self, share: float) -> list[str]:
+        """Notes for the summary when absorbed fixed effects use a large ``share`` of the degrees of freedom.
+
+        Examples:
+            >>> import jaxeiv as eiv
+            >>> eiv.Reliability(0.8).notes_on_effects(0.25)[0].partition(",")[0]
+            "Demeaning removes 25% of independent errors' variance"
+        """
+        return []
+
+    def generated_instruments(self, residuals: list[np.ndarray], drivers: list[np.ndarray]) -> list[np.ndarray]:
+        """The instruments that `solve` makes from the residuals of ``x`` on the controls and the centred drivers.
+
+        `jaxeiv.fit` absorbs fixed effects from these too, so that the fit equals one with dummies.
+
+        Examples:
+            >>> import numpy as np, jaxeiv as eiv
+            >>> eiv.Lewbel().generated_instruments([np.array([2.0, -2.0])], [np.array([-1.0, 1.0])])
+            [array([-2., -2.])]
+        """
+        return []
+
+    def predict(self, params: PyTree, x: Float[Array, "p"], controls: Float[Array, "k"], intercept: bool) -> Array:
+        """The fitted mean of ``y`` for one row, at true values ``x``.
+
+        Examples:
+            >>> import jax.numpy as jnp, jaxeiv as eiv
+            >>> print(eiv.Polynomial(2).predict(jnp.array([1.0, 0.5, 10.0]), jnp.array([2.0]), jnp.zeros(0), True))
+            14.0
+        """
+        return jnp.concatenate([x, controls, jnp.ones(int(intercept))]) @ params
+
+    def slope_test(self, sample: Sample) -> Callable[[Float[Array, "p"]], Test]:
+        """A test of any value of the slopes on ``x`` that keeps its size however weak the identification is.
+
+        Examples:
+            >>> import numpy as np, jaxeiv as eiv
+            >>> class Ratio(eiv.Estimator):
+            ...     def solve(self, sample):
+            ...         return eiv.Solution(sample.mean(lambda row: row.y) / sample.mean(lambda row: row.x))
+            ...     def slope_test(self, sample):
+            ...         def test(slopes):
+            ...             gap = sample.mean(lambda row: row.y - slopes * row.x)
+            ...             variance = sample.covariance(lambda row: row.y - slopes * row.x - gap)
+            ...             return eiv.Test.chi_square(gap[0] ** 2 / variance[0, 0], 1, "the slope has this value")
+            ...         return test
+            >>> np.round(eiv.inference.conf_set(Ratio(), [4.0, 7.0, 7.0, 11.0], [2.0, 3.0, 4.0, 5.0]), 2).tolist()
+            [[1.83, 2.31]]
+        """
+        raise InputError(
+            f"{self} has no test that is valid under weak identification; IV, Lewbel, Cumulant and IGMM do"
+        )
+
+    @property
+    def has_slope_test(self) -> bool:
+        """Whether the subclass has its own `slope_test`, and so has `Fit.conf_set` and a criterion to plot.
+
+        Examples:
+            >>> import jaxeiv as eiv
+            >>> eiv.IV().has_slope_test, eiv.OLS().has_slope_test
+            (True, False)
+        """
+        return type(self).slope_test is not Estimator.slope_test
+
+    def end_of_bounds(self, tau: float, upper: bool) -> "Estimator":
+        """For `Fit.bounds`: the estimator of one end of the identified set, with an assumption relaxed by ``tau``.
+
+        Examples:
+            >>> import jax, jaxeiv as eiv
+            >>> draw = eiv.simulate.lewbel(jax.random.key(0), 1000)
+            >>> upper = eiv.Lewbel().end_of_bounds(0.5, upper=True)
+            >>> print(eiv.estimate(upper, draw.y, draw.x, **draw.inputs).params[0].round(2))
+            1.05
+        """
+        raise InputError(f"bounds relax an assumption of Lewbel, not of {self}; fit Lewbel() first")
+
+    def identification_plot(self, given: Collection[str]) -> str | Callable[..., None] | None:
+        """What `plots.identification` draws, for the names of the inputs that were ``given``.
+
+        Returns:
+            ``"heteroskedasticity"``, ``"first stage"`` or ``"non-normality"``; or a function ``draw(fit, term, ax)``
+            that draws on matplotlib axes; or None if the data hold no evidence.
+
+        Examples:
+            >>> import jaxeiv as eiv
+            >>> eiv.Cumulant().identification_plot(["y", "x"]), eiv.IV().identification_plot(["y", "x", "instruments"])
+            ('non-normality', 'first stage')
+        """
+        if self.takes_input("drivers"):
+            return "heteroskedasticity"
+        if "instruments" in given or "replicate" in given:
+            return "first stage"
+        # A slope that can be tested with no further variable is identified by the shape of the distribution.
+        return "non-normality" if self.has_slope_test else None
+
+    def __str__(self) -> str:
+        return type(self).__name__

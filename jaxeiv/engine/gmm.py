@@ -1,0 +1,181 @@
+"""`gmm` and `continuum_gmm`, the entry points for a user's own moment functions."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.core import Tracer
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, ArrayLike, PyTree
+
+from jaxeiv.engine.checks import as_array, require_choice, require_float64, require_search_options
+from jaxeiv.engine.errors import InputError
+from jaxeiv.engine.pytrees import as_parameters, leaf_labels
+from jaxeiv.engine.result import Estimate
+from jaxeiv.engine.rows.intake import as_rows, make_table
+from jaxeiv.engine.run import Inputs, evaluate, run
+from jaxeiv.engine.sample import Sample
+from jaxeiv.engine.solving.user_moments import UserMoments
+from jaxeiv.engine.status import Failure
+from jaxeiv.engine.variance.covariance import Covariance, Textbook, as_covariance
+
+
+def gmm(
+    moments: Callable[[PyTree, Any], PyTree],
+    init: PyTree,
+    data: Any,
+    *,
+    transform: Callable[[PyTree, PyTree], PyTree] | None = None,
+    weighting: str | ArrayLike = "two-step",
+    optimizer: optax.GradientTransformation | None = None,
+    max_steps: int | None = None,
+    weights: ArrayLike | None = None,
+    counts: ArrayLike | None = None,
+    cluster: ArrayLike | None = None,
+    cov: Covariance | str = "robust",
+    influence: bool = False,
+) -> Estimate:
+    """Find the parameters that bring the mean of ``moments(params, row)`` closest to 0.
+
+    Moments that are not finite at ``init``, and a parameter that no moment uses, raise `InputError`; under ``jit``
+    they set the status instead. Hansen's J is ``diagnostics["overid"]``.
+
+    Args:
+        moments: Maps the parameters and one row to a vector, real or complex. Complex conditions count twice, real
+            parts first.
+        init: Starting values, as any pytree.
+        data: A pytree of arrays with rows first, or a data frame, whose row is a dict by column name.
+        transform: ``transform(params, means)`` gives the conditions, if they are not the means themselves.
+        weighting: ``"two-step"``, ``"iterated"``, ``"cue"``, or a weight matrix. The first step uses the identity.
+            Efficient weights invert the uncentred second moments (centred with a ``transform``), summed by cluster.
+        optimizer: Any optax optimizer; by default, damped Gauss-Newton steps.
+        max_steps: The limit for each search: by default 200 Gauss-Newton steps, or 10,000 of an optax optimizer.
+        weights: Sampling weights.
+        counts: Frequency weights.
+        cluster: Integer codes below n, ``(n,)`` or ``(n, 2)``.
+        cov: As in `estimate`.
+        influence: Whether to keep each row's influence.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxeiv as eiv
+        >>> def moments(params, y):
+        ...     return jnp.array([y - params["mean"], (y - params["mean"]) ** 2 - params["variance"]])
+        >>> estimate = eiv.gmm(moments, {"mean": 0.0, "variance": 1.0}, jnp.array([1.0, 2.0, 3.0, 6.0]))
+        >>> print(estimate.params["mean"].round(6), estimate.params["variance"].round(6))
+        3.0 3.5
+    """
+    model = UserMoments(
+        moments, transform, as_parameters(init), None, None, _weighting(weighting), optimizer, max_steps
+    )
+    return _fit(model, data, weights, counts, cluster, cov, influence)
+
+
+def continuum_gmm(
+    moments: Callable[[PyTree, Any, Any], PyTree],
+    init: PyTree,
+    data: Any,
+    nodes: ArrayLike,
+    node_weights: ArrayLike | None = None,
+    *,
+    transform: Callable[[PyTree, PyTree, Any], PyTree] | None = None,
+    weighting: str | ArrayLike = "two-step",
+    optimizer: optax.GradientTransformation | None = None,
+    max_steps: int | None = None,
+    weights: ArrayLike | None = None,
+    counts: ArrayLike | None = None,
+    cluster: ArrayLike | None = None,
+    cov: Covariance | str = "robust",
+    influence: bool = False,
+) -> Estimate:
+    """GMM on conditions that hold at every value of an index, such as the argument of a characteristic function.
+
+    It minimises the sum over ``nodes`` of ``node_weights`` times each node's own GMM criterion. ``moments`` and
+    ``transform`` take the node as their last argument. A ``weighting`` matrix is one for all nodes, or one for each.
+    The nodes are not weighted against each other, so ``overid`` refers the criterion to a weighted chi-square law.
+    The other arguments are those of `gmm`.
+
+    Examples:
+        >>> import jax.numpy as jnp, numpy as np, jaxeiv as eiv
+        >>> def moments(scale, y, t):  # the characteristic function of a Cauchy distribution
+        ...     return jnp.cos(t * y)[None] - jnp.exp(-scale * t)
+        >>> data = 2 * np.random.default_rng(0).standard_cauchy(1000)
+        >>> print(eiv.continuum_gmm(moments, 1.0, data, nodes=[0.2, 0.5, 1.0]).params.round(1))
+        2.1
+    """
+    points = as_array("nodes", nodes)
+    if points.ndim == 0 or len(points) == 0:
+        raise InputError("nodes must be an array with at least one node along its first axis")
+    importance = (
+        np.full(len(points), 1 / len(points)) if node_weights is None else as_array("node_weights", node_weights)
+    )
+    if importance.shape != (len(points),) or isinstance(importance, np.ndarray) and not np.all(importance > 0):
+        raise InputError(f"node_weights must be {len(points)} positive numbers, one for each node")
+    model = UserMoments(
+        moments, transform, as_parameters(init), points, importance, _weighting(weighting), optimizer, max_steps
+    )
+    return _fit(model, data, weights, counts, cluster, cov, influence)
+
+
+def _weighting(weighting: Any) -> Any:
+    if isinstance(weighting, str):
+        require_choice("weighting", weighting, ("two-step", "iterated", "cue"))
+        return weighting
+    matrix = as_array("weighting", weighting).astype(float)
+    if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2]:
+        raise InputError(f"a weight matrix must be square, not of shape {matrix.shape}")
+    if not isinstance(matrix, Tracer):
+        values = np.asarray(matrix)
+        scale = np.sqrt(np.abs(np.diagonal(values, axis1=-2, axis2=-1))) + 1e-300
+        scaled = values / scale[..., None] / scale[..., None, :]
+        if not np.allclose(scaled, scaled.mT, atol=1e-6) or np.linalg.eigvalsh(scaled).min() < -1e-9:
+            raise InputError("a weight matrix must be symmetric, with no negative eigenvalue")
+    return (matrix + matrix.mT) / 2
+
+
+def _fit(model: UserMoments, data: Any, weights: Any, counts: Any, cluster: Any, cov: Any, influence: bool) -> Estimate:
+    require_float64()
+    require_search_options(model.optimizer, model.max_steps)
+    table, cov = make_table(as_rows(data), weights, counts, cluster, numeric=False), as_covariance(cov)
+    if isinstance(cov, Textbook) and cov.iid:
+        raise InputError('general moments have no formula for homoskedastic errors; use cov="robust" or cov="textbook"')
+    cov.check(table)
+    inputs = Inputs(model, table, cov, False, np.zeros(()))
+    estimate = run(inputs, bool(influence))
+    code = estimate.status.code
+    if not isinstance(code, Tracer) and int(code) in (
+        Failure.NOT_FINITE_START,
+        Failure.NOT_IDENTIFIED,
+        Failure.NOT_CONVERGED,
+    ):
+        _explain(inputs, model)
+    return estimate
+
+
+def _probe(model: UserMoments, sample: Sample) -> tuple[Array, Array]:
+    """Which conditions are finite at the start, and which parameters move any of them there or near there."""
+    (theta, unravel), (problem, _) = ravel_pytree(model.init), model.problem(sample)
+    nudge = 0.01 * (1 + jnp.abs(theta)) * jnp.cos(1.0 + jnp.arange(len(theta)))
+    jacobians, values = jax.vmap(jax.jacfwd(lambda at: (problem.conditions(unravel(at)).ravel(),) * 2, has_aux=True))(
+        jnp.stack([theta, theta + nudge])
+    )
+    return jnp.isfinite(values[0] + jacobians[0].sum(1)), jnp.any(jacobians != 0, axis=(0, 1))
+
+
+def _explain(inputs: Inputs, model: UserMoments) -> None:
+    """Raise if a failure comes from a mistake in the moments that can be named."""
+    probed = evaluate(inputs, _probe)
+    if not eqx.is_array(probed[0]) or isinstance(probed[0], Tracer):
+        return
+    finite, used = map(np.asarray, probed)
+    if not finite.all():
+        raise InputError(
+            f"moments {np.flatnonzero(~finite).tolist()} (from 0), or their derivatives, are not finite at the start; "
+            "choose other starting values, and look for NaN in the data"
+        )
+    if not used.all():
+        unused = ", ".join(label for label, is_used in zip(leaf_labels(model.init), used, strict=True) if not is_used)
+        raise InputError(f"no moment has a slope in the parameter {unused}; remove it from init, or use it smoothly")

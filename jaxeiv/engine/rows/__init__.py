@@ -1,0 +1,1 @@
+"""The one loop over rows: blocks, devices, and the forms of a sum."""

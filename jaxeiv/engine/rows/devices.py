@@ -1,0 +1,86 @@
+"""Where the rows live, and how many of them to take at a time."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.core import Tracer
+from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, PyTree
+
+from jaxeiv.engine.pickles import storable
+
+
+@storable
+@dataclass(frozen=True)
+class Layout:
+    """Rows to a block, the kind of device, and the mesh axes over which the rows are split."""
+
+    block: int
+    platform: str
+    mesh: AbstractMesh | None = None
+    axes: tuple[str, ...] = ()
+
+    @property
+    def shards(self) -> int:
+        return 1 if self.mesh is None else math.prod(self.mesh.shape[axis] for axis in self.axes)
+
+    def sum(self, tree: PyTree) -> PyTree:
+        """The sum over devices."""
+        return lax.psum(tree, self.axes) if self.axes else tree
+
+    def any_of(self, tree: PyTree, eligible: Array) -> PyTree:
+        """One eligible device's ``tree``, on all of them."""
+        if not self.axes:
+            return tree
+        device = lax.axis_index(self.axes)
+        chosen = device == lax.pmax(jnp.where(eligible, device, 0), self.axes)
+        return jax.tree.map(lambda a: self.sum(jnp.where(chosen, a, 0)).astype(a.dtype), tree)
+
+    def map(self, fn: Callable[[PyTree, PyTree], tuple[PyTree, PyTree]], rows: PyTree, shared: PyTree) -> tuple:
+        """Run ``fn(rows, shared)`` on each device's rows. It too returns a result by row, and a shared one."""
+        if self.mesh is None:
+            return fn(rows, shared)
+        specs = (PartitionSpec(self.axes), PartitionSpec())
+        if self.mesh.explicit_axes:
+            rows = jax.sharding.reshard(rows, NamedSharding(self.mesh, specs[0]))
+        arrays, rest = eqx.partition(shared, eqx.is_array)
+
+        def on_device(rows: PyTree, arrays: PyTree) -> tuple:
+            return fn(rows, eqx.combine(arrays, rest))
+
+        # Checked types would put a sum over devices in every block of a reverse pass, in place of one at its end.
+        return jax.shard_map(on_device, mesh=self.mesh, in_specs=specs, out_specs=specs, check_vma=False)(rows, arrays)
+
+
+def block_rows(width: int, platform: str) -> int:
+    """A CPU wants a block that stays in its cache, and an accelerator one that keeps all its threads busy.
+
+    Reverse passes hold about width² numbers for each row, so wide data get shorter blocks.
+    """
+    most, numbers = (8192, 2**23) if platform == "cpu" else (2**18, 2**27)
+    return max(512, min(most, numbers // max(width, 1) ** 2))
+
+
+def layout_of(arrays: PyTree) -> Layout:
+    """Follow the first array that is split by row. Under ``jit`` a mesh with automatic axes hides how, so use all."""
+    leaves = jax.tree.leaves(arrays)
+    concrete = [a for a in leaves if isinstance(a, jax.Array) and not isinstance(a, Tracer)]
+    platform = next(iter(concrete[0].devices())).platform if concrete else jax.default_backend()
+    block = block_rows(sum(math.prod(a.shape[1:]) for a in leaves), platform)
+    for array in leaves:
+        traced = isinstance(array, Tracer)
+        sharding: Any = jax.typeof(array).sharding if traced else getattr(array, "sharding", None)
+        if not isinstance(sharding, NamedSharding) or sharding.mesh.empty:
+            continue
+        mesh, first = sharding.mesh.abstract_mesh, sharding.spec[0] if len(sharding.spec) else None
+        axes = (first,) if isinstance(first, str) else tuple(first or (mesh.auto_axes if traced else ()))
+        layout = Layout(block, platform, mesh, axes)
+        if layout.shards > 1 and len(array) % layout.shards == 0:
+            return layout
+    return Layout(block, platform)

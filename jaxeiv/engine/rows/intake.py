@@ -1,0 +1,91 @@
+"""From a caller's arrays or data frame to a `Table`."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax.core import Tracer
+from jaxtyping import PyTree
+
+from jaxeiv.engine.checks import as_array, require_rows
+from jaxeiv.engine.errors import InputError
+from jaxeiv.engine.rows.devices import layout_of
+from jaxeiv.engine.rows.table import Table
+
+
+def make_table(rows: PyTree, weights: Any, counts: Any, cluster: Any, numeric: bool) -> Table:
+    """Check what goes with the rows, and put it all together."""
+    n = len(jax.tree.leaves(rows)[0])
+    if n == 0:
+        raise InputError("the data have no rows")
+    given = {}
+    for name, value in {"weights": weights, "counts": counts, "cluster": cluster}.items():
+        given[name] = None if value is None else as_array(name, value)
+        if value is not None:
+            require_rows(name, given[name], n, (1, 2) if name == "cluster" else (1,))
+    arrays = (rows, given["weights"], given["counts"], given["cluster"])
+    return Table(*arrays, slots=_slots(given["cluster"], n), layout=layout_of(arrays), numeric=numeric)
+
+
+def _slots(cluster: Any, n: int) -> tuple[int, ...]:
+    """Room for the clusters of each dimension, in a few sizes so that similar data share a program."""
+    if cluster is None:
+        return ()
+    ways = 1 if cluster.ndim == 1 else cluster.shape[1]
+    if cluster.dtype.kind not in "biu":
+        raise InputError("cluster must hold integer codes below n; numpy.unique(ids, return_inverse=True) makes them")
+    if ways not in (1, 2):
+        raise InputError(f"cluster may have one or two columns, not {ways}")
+    if isinstance(cluster, Tracer):
+        return (n,) * ways
+    with jax.ensure_compile_time_eval():
+        largest = np.atleast_1d(np.asarray(cluster.max(axis=0))).tolist()
+    least = 1024 if ways == 1 else 64
+    return tuple(min(n, max(least, 4 ** -(-int(code).bit_length() // 2))) for code in largest)
+
+
+def as_rows(data: Any) -> PyTree:
+    """A pytree of arrays with the same number of rows. A data frame becomes a dict of its numeric columns."""
+    if hasattr(data, "columns") and not isinstance(data, tuple):
+        data = _numeric_columns(data)
+    leaves, structure = jax.tree.flatten_with_path(data)
+    names = ["data" + jax.tree_util.keystr(path) for path, _ in leaves]
+    arrays = [as_array(name, leaf, "biufc") for name, (_, leaf) in zip(names, leaves, strict=True)]
+    if not arrays:
+        raise InputError("the data hold no arrays")
+    for name, array in zip(names, arrays, strict=True):
+        if array.ndim == 0:
+            raise InputError(f"{name} is a single number; the data must be arrays with rows first, not lists")
+        if len(array) != len(arrays[0]):
+            raise InputError(f"{name} has {len(array)} rows, but {names[0]} has {len(arrays[0])}")
+    return jax.tree.unflatten(structure, arrays)
+
+
+@jax.tree_util.register_pytree_node_class
+class _FrameRow(dict):
+    """A data frame's numeric columns, with a plain error for any other name."""
+
+    def __missing__(self, name: Any) -> Any:
+        raise InputError(f"the data have no numeric column {name!r}; they have {', '.join(map(str, self))}")
+
+    def tree_flatten(self) -> tuple[list, tuple]:
+        return list(self.values()), tuple(self)
+
+    @classmethod
+    def tree_unflatten(cls, names: tuple, columns: list) -> "_FrameRow":
+        return cls(zip(names, columns, strict=True))
+
+
+def _numeric_columns(table: Any) -> _FrameRow:
+    import narwhals
+
+    try:
+        frame = narwhals.from_native(table, eager_only=True)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"the data frame cannot be read: {error}") from None
+    columns = _FrameRow()
+    for name, dtype in frame.schema.items():
+        if dtype.is_numeric() or dtype == narwhals.Boolean:
+            whole = (dtype.is_integer() or dtype == narwhals.Boolean) and not frame[name].null_count()
+            columns[name] = frame[name].cast(narwhals.Int64 if whole else narwhals.Float64).to_numpy()
+    return columns

@@ -1,0 +1,203 @@
+"""The compiled program: from checked inputs to an `Estimate`."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, PyTree
+
+from jaxeiv.engine.compiling.compiled import compiled
+from jaxeiv.engine.estimator import Estimator, Row, Solution
+from jaxeiv.engine.pickles import storable
+from jaxeiv.engine.result import Concern, Estimate, Quantity, Test
+from jaxeiv.engine.rows.columns import on_columns
+from jaxeiv.engine.rows.table import Block, Table
+from jaxeiv.engine.sample import Sample
+from jaxeiv.engine.status import Failure, Status
+from jaxeiv.engine.variance import resampling
+from jaxeiv.engine.variance.covariance import HAC, Bootstrap, Covariance, Robust, Textbook
+from jaxeiv.engine.variance.influence import Influence
+from jaxeiv.engine.variance.sandwich import Sandwich, Scores, repaired
+
+
+@storable
+class Inputs(eqx.Module):
+    """Everything that an estimate depends on. ``absorbed`` counts the degrees of freedom that fixed effects took."""
+
+    estimator: Estimator
+    table: Table
+    cov: Covariance
+    intercept: bool = eqx.field(static=True)
+    absorbed: Any
+
+    @property
+    def widths(self) -> dict[str, int]:
+        """The number of columns of each input, as `Estimator.check` takes them."""
+        inputs = {name: getattr(self.table.rows, name) for name in Row._fields[1:-1]}
+        return {name: 0 if array is None else array.size // len(array) for name, array in inputs.items()}
+
+    def checked_table(self) -> tuple[Table, Status]:
+        """The rows, counted and checked."""
+        rows = _as_matrices(self.table.rows) if self.table.numeric else self.table.rows
+        table, status = replace(self.table, rows=rows).count_and_check()
+        if table.slots and table.copies is None:  # a bootstrap draw may pick the same cluster every time
+            status &= Status.require((table.units > 1) | (table.nobs == 0), Failure.ONE_CLUSTER)
+        if isinstance(self.cov, HAC) and table.counts is not None:
+            status &= Status.require(jnp.all((table.counts == 0) | (table.counts == 1)), Failure.COUNTS_IN_SERIES)
+        return table, status
+
+    def sample(self) -> tuple[Sample, Status]:
+        """`checked_table` as an estimator sees it."""
+        table, status = self.checked_table()
+        return Sample(table, self.cov, self.intercept), status
+
+    def on_devices(self, fn: Callable[..., tuple[PyTree, PyTree]], *args: PyTree) -> tuple[PyTree, PyTree]:
+        """``fn(inputs, *args)`` with each device's own rows. It returns a result by row, and one that all share."""
+        table, estimator = self.table, self.estimator
+        if getattr(table.rows, "extra", None) is not None and table.numeric:
+            estimator = estimator.with_row_data(table.rows.extra[:0])  # the rows bring it along
+        rest = replace(
+            self, estimator=estimator, table=replace(table, rows=None, weights=None, counts=None, cluster=None)
+        )
+
+        def local(by_row: dict[str, PyTree], shared: tuple) -> tuple[PyTree, PyTree]:
+            return fn(replace(shared[0], table=replace(shared[0].table, **by_row)), *shared[1:])
+
+        by_row = {name: getattr(table, name) for name in ("rows", "weights", "counts", "cluster")}
+        return table.layout.map(local, by_row, (rest, *args))
+
+
+def _as_matrices(columns: Any) -> Row:
+    """Give every input but ``y`` two axes. This happens in the compiled program, where it copies nothing."""
+    n, (y, *inputs, extra) = len(columns.y), columns
+    return Row._make([y, *(jnp.zeros((n, 0)) if a is None else a.reshape(n, -1) for a in inputs), extra])
+
+
+def run(inputs: Inputs, influence: bool = False, progress: Callable[[int], None] | None = None) -> Estimate:
+    """Estimate. ``progress`` hears how many bootstrap draws are done after each batch; it cannot be used under jit."""
+    draws = _bootstrap(inputs, inputs.cov, progress) if isinstance(inputs.cov, Bootstrap) else None
+    return _estimate(inputs, draws, influence)
+
+
+@compiled
+def evaluate(inputs: Inputs, fn: Callable[..., PyTree], *args: PyTree) -> PyTree:
+    """``fn(estimator, sample, *args)``, compiled once for each ``fn``."""
+    return inputs.on_devices(lambda inputs, *args: (None, fn(inputs.estimator, inputs.sample()[0], *args)), *args)[1]
+
+
+def _bootstrap(inputs: Inputs, cov: Bootstrap, progress: Callable[[int], None] | None) -> Float[Array, "reps q"]:
+    size = resampling.batch_size(inputs.table, cov.reps)
+    batches = np.arange(-(-cov.reps // size) * size).reshape(-1, size)
+    inputs, seed = replace(inputs, cov=Robust()), np.asarray(cov.seed)
+    if progress is None:
+        return _refit(inputs, seed, batches)[: cov.reps]
+    done = []
+    for batch in batches:
+        done.append(np.asarray(_refit(inputs, seed, batch[None])))
+        progress(min(len(done) * size, cov.reps))
+    return jnp.asarray(np.concatenate(done)[: cov.reps])
+
+
+@compiled
+def _refit(inputs: Inputs, seed: Array, batches: Array) -> Float[Array, "draws q"]:
+    def draw(inputs: Inputs, seed: Array, number: Array) -> Array:
+        table = resampling.resample(inputs.table, jax.random.fold_in(jax.random.key(seed), number))
+        sample, status = replace(inputs, table=table).sample()
+        solution = inputs.estimator.solve(sample)
+        flat = ravel_pytree((solution.params, solution.extras))[0]
+        return jnp.where(((status & solution.status).code == 0) & jnp.isfinite(flat.sum()), flat, jnp.nan)
+
+    def draws(inputs: Inputs, seed: Array, batches: Array) -> tuple[None, Array]:
+        return None, lax.map(jax.vmap(lambda number: draw(inputs, seed, number)), batches).reshape(batches.size, -1)
+
+    return inputs.on_devices(draws, seed, batches)[1]
+
+
+@compiled
+def _estimate(inputs: Inputs, draws: Array | None, keep_influence: bool) -> Estimate:
+    influence, estimate = inputs.on_devices(_estimate_here, draws, keep_influence)
+    return replace(estimate, influence=influence)
+
+
+def _estimate_here(inputs: Inputs, draws: Array | None, keep_influence: bool) -> tuple[Array | None, Estimate]:
+    table, status = inputs.checked_table()
+    sample = Sample(table, inputs.cov, inputs.intercept)
+
+    def solve() -> tuple[PyTree, Solution]:
+        solution = inputs.estimator.solve(sample)
+        return (solution.params, solution.extras), solution
+
+    values, solution, influence, _ = sample.linearize(solve)
+    (flat, unravel), k = ravel_pytree(values), ravel_pytree(solution.params)[0].size
+    enough = Status.require(table.nobs > k + inputs.absorbed, Failure.TOO_FEW_ROWS, table.nobs, k + inputs.absorbed)
+    status &= enough & solution.status
+    if draws is None:
+        sandwich, findings = sample.sandwich_during(partial(_scores, inputs, solution, influence, k), solution.diagnose)
+        cov, variances, df, was_repaired = _from_influences(inputs, table, solution, sandwich, k)
+    else:
+        findings = solution.diagnose()
+        cov, failed = _from_draws(draws)
+        cov, variances, df, was_repaired = cov[:k, :k], jnp.diag(cov), jnp.full(k, jnp.inf), jnp.array(False)
+        status &= Status.require(2 * failed < len(draws), Failure.BOOTSTRAP_FAILED, failed, len(draws))
+    status &= Status.require(jnp.isfinite(flat[:k].sum() + cov.sum()), Failure.NOT_FINITE_RESULT)
+    ok = status.code == 0
+
+    def or_nan(tree: PyTree) -> PyTree:
+        return jax.tree.map(lambda a: jnp.where(ok, a, jnp.nan), tree)
+
+    (params, extras), (bse, extra_se) = unravel(or_nan(flat)), unravel(or_nan(jnp.sqrt(variances)))
+    by_row = (
+        or_nan(table.collect(lambda block: influence(block)[:k] * block.share[None], k)) if keep_influence else None
+    )
+    return by_row, Estimate(
+        params=params,
+        bse=bse,
+        cov=or_nan(cov),
+        df=df,
+        influence=None,
+        nobs=table.nobs,
+        clusters=table.clusters[: table.ways],
+        status=status,
+        diagnostics=or_nan({name: test for name, test in findings.items() if isinstance(test, Test)}),
+        extras={name: Quantity(value, extra_se[name]) for name, value in extras.items()},
+        concerns={name: concern for name, concern in findings.items() if isinstance(concern, Concern)},
+        details=or_nan(solution.details),
+        draws=None if draws is None else or_nan(draws[:, :k]),
+        repaired=was_repaired,
+    )
+
+
+def _scores(inputs: Inputs, solution: Solution, influence: Influence, k: int, block: Block) -> Scores:
+    """The influences on the ``k`` parameters and on the extras, with leverage where intervals allow for heavy tails."""
+    values, leverage = influence(block), None
+    if inputs.estimator.heavy_tailed and not inputs.cov.first_order:
+        leverage = block.share * (0.0 if solution.leverage is None else on_columns(solution.leverage)(block.rows))
+    return Scores(values[:k], block.share, leverage, values[k:])
+
+
+def _from_influences(inputs: Inputs, table: Table, solution: Solution, sandwich: Sandwich, k: int) -> tuple[Array, ...]:
+    """The parameters' covariance, the variances of parameters and extras, degrees of freedom, and `repaired`."""
+    factors, df = inputs.cov.correction(table, k, inputs.absorbed)
+    joint, bound = sandwich.combined(factors)
+    cov, was_repaired = joint[:k, :k], jnp.array(False)
+    if table.ways == 2:
+        cov, was_repaired = repaired(cov, bound[:k, :k])
+    elif isinstance(inputs.cov, Textbook) and solution.textbook is not None:
+        formula = solution.textbook(inputs.cov.iid)
+        cov = cov if formula is None else formula * factors
+    df = jnp.minimum(df, sandwich.effective_df()[:k])
+    others = jnp.where(jnp.diag(joint) > 0, jnp.diag(joint), jnp.diag(bound))[k:]
+    return cov, jnp.concatenate([jnp.diag(cov), others]), df, was_repaired
+
+
+def _from_draws(draws: Array) -> tuple[Array, Array]:
+    good = jnp.isfinite(draws[:, :1])
+    centred = jnp.where(good, draws - jnp.where(good, draws, 0).sum(0, keepdims=True) / good.sum(), 0)
+    return centred.T @ centred / (good.sum() - 1), len(draws) - good.sum()

@@ -1,0 +1,1 @@
+"""Least squares, searches, weight matrices, and the derivative of an optimum."""

@@ -1,0 +1,256 @@
+"""Least squares as a first stage: partialling out, centring and fitted values."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxeiv.engine.linalg import inverse
+from jaxeiv.engine.rows.columns import Columnwise, add_up, combine, on_columns, pairs, per_row, shifted, stored
+from jaxeiv.engine.rows.summands import Outer
+from jaxeiv.engine.sample import Sample
+from jaxeiv.engine.status import Failure, Status
+from jaxeiv.engine.variance.influence import derivative_only
+
+OfRow = Callable[[Any], Float[Array, "_"]]
+
+
+@dataclass(frozen=True, eq=False)
+class _Shifted:
+    """The variables of a regression, as functions of one row or of a block. With an intercept they are shifted."""
+
+    raw_targets: OfRow
+    raw_regressors: OfRow
+    target_shift: Array
+    regressor_shift: Array
+    intercept: bool
+
+    def targets(self, row: Any) -> Array:
+        return shifted(_apply(self.raw_targets, row), self.target_shift)
+
+    def regressors(self, row: Any) -> Array:
+        return _kept(shifted(_apply(self.raw_regressors, row), self.regressor_shift))
+
+    def design(self, row: Any) -> Array:
+        regressors = self.regressors(row)
+        return jnp.concatenate([regressors, jnp.ones((int(self.intercept), *regressors.shape[1:]))])
+
+    def combine(self, row: Any, coefficients: Array) -> Array:
+        regressors, k = self.regressors(row), len(self.regressor_shift)
+        total = combine(jnp.moveaxis(coefficients[:k], 0, -1), regressors)
+        return total + per_row(coefficients[k], total) if self.intercept else total
+
+    def residual(self, row: Any, coefficients: Array) -> Array:
+        if coefficients.shape[1] == 2:  # two products with a vector are faster, above all in reverse mode
+            return _kept(self.targets(row) - jnp.stack([self.combine(row, one) for one in coefficients.T]))
+        return _kept(self.targets(row) - self.combine(row, coefficients))
+
+
+def _apply(fn: OfRow, row: Any) -> Array:
+    return on_columns(fn)(row) if row.y.ndim else fn(row)
+
+
+def _kept(columns: Array) -> Array:
+    return stored(columns) if columns.ndim > 1 else columns
+
+
+@dataclass(frozen=True, eq=False)
+class _Fixed:
+    """What influences take as constant, out of sight of pytree functions."""
+
+    variables: _Shifted
+    moments: Array
+    precision: Array
+
+
+class Regression(eqx.Module):
+    """A regression of several targets on the same regressors. With an intercept, both are shifted near to 0.
+
+    Attributes:
+        coefficients: Those of the shifted targets on `design`.
+        covariance: The mean outer product of the residuals.
+        moments: The mean outer product of (`design`, shifted targets). Influences ignore it.
+        precision: The inverse of the design's part of ``moments``. Influences ignore it.
+
+    Examples:
+        >>> import jaxeiv as eiv
+        >>> class ResidualVariance(eiv.Estimator):
+        ...     def solve(self, sample):
+        ...         line = eiv.regress(sample, lambda row: row.y[None], lambda row: row.x)
+        ...         return eiv.Solution(line.covariance)
+        >>> print(eiv.estimate(ResidualVariance(), [1.0, 3.0, 2.0, 6.0], [0.0, 1.0, 2.0, 3.0]).params.round(2))
+        [[1.05]]
+    """
+
+    # The methods that take a row also take a block with rows last.
+
+    coefficients: Float[Array, "k t"]
+    covariance: Float[Array, "t t"]
+    status: Status
+    _fixed: _Fixed = eqx.field(static=True)
+
+    @property
+    def moments(self) -> Float[Array, "k+t k+t"]:
+        return self._fixed.moments
+
+    @property
+    def precision(self) -> Float[Array, "k k"]:
+        return self._fixed.precision
+
+    def regressors(self, row: Any) -> Float[Array, "r"]:
+        """`design` without its constant."""
+        return self._fixed.variables.regressors(row)
+
+    def design(self, row: Any) -> Float[Array, "k"]:
+        """The shifted regressors, then 1 if there is an intercept.
+
+        Examples:
+            >>> import jaxeiv as eiv
+            >>> class DesignMean(eiv.Estimator):
+            ...     def solve(self, sample):
+            ...         line = eiv.regress(sample, lambda row: row.y[None], lambda row: row.x)
+            ...         return eiv.Solution(sample.mean(line.design))
+            >>> print(eiv.estimate(DesignMean(), [1.0, 3.0, 2.0, 6.0], [0.0, 1.0, 2.0, 3.0]).params.round(2))
+            [0. 1.]
+        """
+        return self._fixed.variables.design(row)
+
+    def times_design(self, rows: Any, columns: Float[Array, "m b"]) -> list:
+        """Terms for ``Outer(columns, design(rows))`` that spare the constant column. Put their means side by side."""
+        return [Outer(columns, self.regressors(rows)), *[columns] * self._fixed.variables.intercept]
+
+    def combine(self, row: Any, coefficients: Float[Array, "k ..."]) -> Float[Array, "..."]:
+        """``design(row) @ coefficients``, which is faster without the constant column."""
+        return self._fixed.variables.combine(row, coefficients)
+
+    def residual(self, row: Any) -> Float[Array, "t"]:
+        """The targets less their fitted values.
+
+        Examples:
+            >>> import jax.numpy as jnp, jaxeiv as eiv
+            >>> class MeanAbsoluteResidual(eiv.Estimator):
+            ...     def solve(self, sample):
+            ...         line = eiv.regress(sample, lambda row: row.y[None], lambda row: row.x)
+            ...         return eiv.Solution(sample.mean(lambda row: jnp.abs(line.residual(row))))
+            >>> print(eiv.estimate(MeanAbsoluteResidual(), [1.0, 3.0, 2.0, 6.0], [0.0, 1.0, 2.0, 3.0]).params.round(2))
+            [0.85]
+        """
+        return self._fixed.variables.residual(row, self.coefficients)
+
+    def fitted(self, row: Any) -> Float[Array, "t"]:
+        """The fitted values, in the targets' own origin.
+
+        Examples:
+            >>> import jaxeiv as eiv
+            >>> class MeanFittedValue(eiv.Estimator):
+            ...     def solve(self, sample):
+            ...         line = eiv.regress(sample, lambda row: row.y[None], lambda row: row.x)
+            ...         return eiv.Solution(sample.mean(line.fitted))
+            >>> print(eiv.estimate(MeanFittedValue(), [1.0, 3.0, 2.0, 6.0], [0.0, 1.0, 2.0, 3.0]).params.round(2))
+            [3.]
+        """
+        return shifted(self.combine(row, self.coefficients), -self._fixed.variables.target_shift)
+
+    def unshifted(self, mix: Float[Array, "t"], offset: Float[Array, "k"] | float = 0.0) -> Float[Array, "k"]:
+        """The usual coefficients, intercept last, of the target ``mix @ targets + offset @ design``.
+
+        Examples:
+            >>> import jax.numpy as jnp, jaxeiv as eiv
+            >>> class TwiceTheLine(eiv.Estimator):
+            ...     def solve(self, sample):
+            ...         line = eiv.regress(sample, lambda row: row.y[None], lambda row: row.x)
+            ...         return eiv.Solution(line.unshifted(jnp.array([2.0])))
+            >>> print(eiv.estimate(TwiceTheLine(), [1.0, 3.0, 2.0, 6.0], [0.0, 1.0, 2.0, 3.0]).params.round(2))
+            [2.8 1.8]
+        """
+        coefficients, variables = self.coefficients @ mix + offset, self._fixed.variables
+        if not variables.intercept:
+            return coefficients
+        return coefficients.at[-1].add(variables.target_shift @ mix - variables.regressor_shift @ coefficients[:-1])
+
+    def solve(self, sample: Sample, right: Float[Array, "k r"]) -> Float[Array, "k r"]:
+        """``precision @ right``, with influences going through both."""
+        solution = sample.once(lambda: self.precision @ right)
+
+        def along(coefficients: Array, rows: Any) -> Array:
+            if len(solution) < solution.shape[1]:
+                return add_up(self.combine(rows, solution @ coefficients.T) * self.design(rows))
+            return add_up(self.combine(rows, coefficients) * self.combine(rows, solution))
+
+        return solution + derivative_only(
+            self.precision @ (right - sample.known_mean(sample.once(lambda: right), along))
+        )
+
+    def mean(self, sample: Sample, fn: Callable[[Any, Array], Float[Array, "m b"]]) -> tuple[Array, Columnwise]:
+        """The mean of ``fn(rows, residual)``, and each row's centred term in it with this regression's share added.
+
+        Influences go through both, so the terms can make a weight matrix.
+        """
+
+        def with_derivatives(rows: Any) -> tuple[Array, list[Outer]]:
+            residual, design = self.residual(rows), self.design(rows)
+            value, linear = jax.linearize(partial(fn, rows), residual)
+            units = (jnp.broadcast_to(unit[:, None], residual.shape) for unit in np.eye(len(residual)))
+            return value, [Outer(design, stored(linear(unit))) for unit in units]
+
+        mean, derivatives = sample.mean(Columnwise(with_derivatives))
+        response = jnp.vstack(jnp.split(self.solve(sample, jnp.hstack(derivatives)), len(derivatives), axis=1)).T
+
+        def terms(rows: Any) -> Array:
+            residual = self.residual(rows)
+            return stored(shifted(fn(rows, residual), mean) - response @ pairs(residual, self.design(rows)))
+
+        return mean, Columnwise(terms)
+
+
+def regress(sample: Sample, targets: OfRow, regressors: OfRow, intercept: bool = True) -> Regression:
+    """Regress ``targets(row)`` on ``regressors(row)``. There may be no regressors.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxeiv as eiv
+        >>> class Line(eiv.Estimator):
+        ...     def solve(self, sample):
+        ...         line = eiv.regress(sample, lambda row: row.y[None], lambda row: row.x)
+        ...         return eiv.Solution(line.unshifted(jnp.ones(1)))
+        >>> print(eiv.estimate(Line(), [1.0, 3.0, 2.0, 6.0], [0.0, 1.0, 2.0, 3.0]).params.round(2))
+        [1.4 0.9]
+    """
+    target_shift, regressor_shift = sample.once(
+        lambda: [fn(sample.pivot) if intercept else jnp.zeros_like(fn(sample.pivot)) for fn in (targets, regressors)]
+    )
+    variables = _Shifted(targets, regressors, target_shift, regressor_shift, intercept)
+    r = len(variables.regressor_shift)
+    k = r + intercept
+
+    @Columnwise
+    def products(rows: Any) -> tuple[Outer, Array]:
+        regressors = shifted(_apply(variables.raw_regressors, rows), variables.regressor_shift)
+        both = stored(jnp.concatenate([regressors, variables.targets(rows)]))
+        return Outer(both, both), both
+
+    def least_squares() -> tuple[Array, Array, Array, Array, Status]:
+        moments, mean = sample.mean(products)
+        if intercept:
+            order = np.insert(np.arange(len(mean)), r, len(mean))
+            moments = jnp.block([[moments, mean[:, None]], [mean, jnp.ones(1)]])[np.ix_(order, order)]
+        precision, own = inverse(moments[:k, :k])
+        coefficients = precision @ moments[:k, k:]
+        status = Status.require(jnp.all(own > 0), Failure.COLLINEAR, jnp.argmin(own)) if k else Status.success()
+        return moments, precision, coefficients, moments[k:, k:] - moments[k:, :k] @ coefficients, status
+
+    moments, precision, coefficients, covariance, status = sample.once(least_squares)
+
+    residual = partial(variables.residual, coefficients=coefficients)
+    # Influences come from the normal equations, whose terms are far smaller than those of the moment matrix.
+    equations = Columnwise(lambda rows: Outer(variables.design(rows), residual(rows)))
+    score = sample.mean(equations, jnp.zeros_like(coefficients))
+    covariance = sample.mean(Columnwise(lambda rows: Outer(*[residual(rows)] * 2)), covariance)
+    return Regression(
+        coefficients + derivative_only(precision @ score), covariance, status, _Fixed(variables, moments, precision)
+    )

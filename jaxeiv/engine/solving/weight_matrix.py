@@ -1,0 +1,88 @@
+"""GMM weight matrices that influences go through."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxeiv.engine.linalg import whitener
+from jaxeiv.engine.rows.columns import add_up, combine, on_columns
+from jaxeiv.engine.sample import Sample
+from jaxeiv.engine.variance.influence import derivative_only
+
+
+@dataclass(frozen=True)
+class WeightMatrix:
+    """The inverse of a covariance matrix. Leading axes hold separate matrices, one for each node of a continuum.
+
+    An estimate depends on its weight only through the product with one vector, the conditions. So the derivative is
+    taken of that product, at a cost per row that is linear in the number of conditions.
+
+    Attributes:
+        covariance: The matrix. Influences ignore it.
+        drift: For a vector v, returns zeros whose derivative equals that of ``covariance @ v``.
+    """
+
+    sample: Sample
+    covariance: Float[Array, "... m m"]
+    drift: Callable[[Float[Array, "... m"]], Float[Array, "... m"]]
+
+    @classmethod
+    def from_covariance(cls, sample: Sample, covariance: Float[Array, "... m m"]) -> "WeightMatrix":
+        """The inverse of any function of means."""
+        fixed = sample.once(lambda: covariance)
+        return cls(sample, fixed, lambda vector: derivative_only(jnp.matvec(covariance - fixed, vector)))
+
+    @classmethod
+    def from_terms(
+        cls, sample: Sample, fn: Callable[[Any], Float[Array, "... m"]], pooled: bool = True
+    ) -> "WeightMatrix":
+        """The inverse of ``sample.spread(fn, pooled)``."""
+        if pooled and sample.clustered:
+            return cls.from_covariance(sample, sample.spread(fn))
+
+        def form(first: Array, second: Array, rows: Any) -> Array:
+            values = on_columns(fn)(rows)
+            if values.ndim == 2:
+                return combine(first, values) * combine(second, values)
+            first, second = (add_up(jnp.swapaxes(one[..., None] * values, 0, 1)) for one in (first, second))
+            return add_up(first * second)
+
+        return cls.from_form(sample, sample.once(lambda: sample.spread(fn, pooled=False)), form)
+
+    @classmethod
+    def from_form(
+        cls, sample: Sample, covariance: Float[Array, "... m m"], form: Callable[[Array, Array, Any], Float[Array, "b"]]
+    ) -> "WeightMatrix":
+        """The inverse of a known `Sample.spread` over rows. For a row's terms t, ``form(u, v, rows)`` is (u't)(v't)."""
+
+        def drift(vector: Array) -> Array:
+            known = jnp.matvec(covariance, vector)
+            return derivative_only(sample.known_mean(known, lambda u, rows: form(u, vector, rows), power=2) - known)
+
+        return cls(sample, covariance, drift)
+
+    def mapped(self, matrix: Float[Array, "r m"]) -> "WeightMatrix":
+        """The weight for the terms ``matrix @ fn(row)``, without another pass over the rows."""
+        fixed = self.sample.once(lambda: matrix)
+        outer = WeightMatrix.from_covariance(self.sample, matrix @ self.covariance @ matrix.T)
+        return WeightMatrix(
+            self.sample, outer.covariance, lambda v: outer.drift(v) + derivative_only(fixed @ self.drift(fixed.T @ v))
+        )
+
+    @property
+    def root(self) -> Float[Array, "... m m"]:
+        """R, for which R'R is the weight matrix. Influences ignore it."""
+        return self.sample.once(lambda: whitener(self.covariance)[0])
+
+    def times(self, conditions: Float[Array, "... m"]) -> Float[Array, "... m"]:
+        """The weight matrix times ``conditions``."""
+        root = self.root
+
+        def product(vector: Array) -> Array:
+            return jnp.vecmat(jnp.matvec(root, vector), root)
+
+        fixed, weighted = self.sample.once(lambda: (conditions, product(conditions)))
+        return weighted + derivative_only(product(conditions - fixed - self.drift(weighted)))

@@ -1,0 +1,1 @@
+"""Influences, the covariances built from them, and tests."""

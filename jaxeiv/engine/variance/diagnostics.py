@@ -1,0 +1,86 @@
+"""Tests of conditions: that they all hold, and that they pin the parameters down."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxeiv.engine.linalg import cholesky, whitener
+from jaxeiv.engine.result import Test
+from jaxeiv.engine.variance.distributions import weighted_chi_square_tail
+
+_ALL_HOLD = "all the moment conditions hold"
+
+
+def _unexplained(whitened: Float[Array, "m k"], columns: Float[Array, "m ..."]) -> Float[Array, "m ..."]:
+    """What is left of ``columns`` after the parameters have been moved to fit them."""
+    if not whitened.shape[1]:
+        return columns
+    basis = whitened @ whitener(whitened.T @ whitened)[0].T
+    return columns - basis @ (basis.T @ columns)
+
+
+def distance_test(
+    conditions: Float[Array, "m"],
+    jacobian: Float[Array, "m k"],
+    covariance: Float[Array, "m m"],
+    units: Array,
+    null: str = _ALL_HOLD,
+) -> Test:
+    """Hansen's J, in a form that holds at any consistent estimate: the least g'S⁻¹g as the parameters move.
+
+    Repeated conditions add no degrees of freedom. With no more ``units`` (clusters) than conditions, there are none.
+    """
+    root, _ = whitener(covariance)
+    left = _unexplained(root @ jacobian, root)
+    df = jnp.round(jnp.sum((left @ covariance) * left))
+    m = len(conditions)
+    return Test.chi_square(jnp.sum((left @ conditions) ** 2), jnp.where(units > m, df, 0), null, m)
+
+
+def criterion_test(
+    conditions: Float[Array, "m"],
+    jacobian: Float[Array, "m k"],
+    root: Float[Array, "... r r"],
+    covariance: Float[Array, "m m"],
+    null: str = _ALL_HOLD,
+) -> Test:
+    """The minimised criterion for a weight R'R that is not the efficient one, against its weighted chi-square law."""
+
+    def whiten(columns: Array) -> Array:
+        return (root @ columns.reshape(*root.shape[:-1], columns.shape[1])).reshape(columns.shape)
+
+    left = _unexplained(whiten(jacobian), whiten(jnp.eye(len(conditions))))
+    weights = jnp.maximum(jnp.linalg.eigvalsh(lax.stop_gradient(left @ covariance @ left.T)), 0.0)
+    statistic = jnp.sum((left @ conditions) ** 2)
+    df = jnp.minimum(jnp.sum(weights > 1e-10 * weights[-1]), jacobian.shape[0] - jacobian.shape[1]).astype(float)
+    return Test(statistic, df, jnp.where(df > 0, weighted_chi_square_tail(statistic, weights), jnp.nan), null)
+
+
+def rank_test(
+    matrix: Float[Array, "m p"],
+    left: Float[Array, "m m"],
+    right: Float[Array, "p p"],
+    covariance: Callable[[Float[Array, "p"]], Float[Array, "m m"]],
+    units: Array,
+    null: str,
+) -> Test:
+    """Test that ``matrix`` is 0 in its weakest direction (Kleibergen and Paap 2006). The statistic is in F form.
+
+    Args:
+        matrix: The conditions' Jacobian, or a first stage.
+        left: A covariance matrix that gives the rows' scale.
+        right: One that gives the columns' scale.
+        covariance: The covariance of ``matrix @ direction``, given the direction.
+        units: The number of clusters, or of rows.
+        null: The hypothesis in words.
+    """
+    directions = jnp.ones((1, 1))
+    if matrix.shape[1] > 1:
+        across = jnp.linalg.inv(cholesky(right)).T
+        scaled = whitener(left)[0] @ matrix @ across
+        directions = lax.stop_gradient(across @ jnp.linalg.eigh(scaled.T @ scaled)[1])
+    weakest, others = directions[:, 0], directions[:, 1:]
+    wald = distance_test(matrix @ weakest, matrix @ others, covariance(weakest), units, null)
+    return Test(wald.statistic / jnp.maximum(wald.df, 1), wald.df, wald.pvalue, null)

@@ -1,0 +1,5 @@
+"""The cumulant estimator."""
+
+from jaxeiv.estimators.cumulant.cumulant import Cumulant
+
+__all__ = ["Cumulant"]

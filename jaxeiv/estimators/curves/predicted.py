@@ -1,0 +1,79 @@
+"""The first stage ``x = v + residual``, where ``v`` is what the instruments and controls predict."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxeiv.engine.estimator import Row
+from jaxeiv.engine.result import Concern, Test
+from jaxeiv.engine.rows.columns import Columnwise, shifted
+from jaxeiv.engine.rows.summands import Outer
+from jaxeiv.engine.sample import Sample
+from jaxeiv.engine.solving.regress import Regression, regress
+from jaxeiv.engine.status import Failure, Status
+from jaxeiv.estimators.common.first_stage import WEAK_F, first_stage_strength, first_stage_variables
+from jaxeiv.estimators.common.tolerances import CONSTANT, REPRODUCED
+
+_WEAK = (
+    "The instruments are weak: the first-stage F statistic is below 10, or there are too few clusters to compute it. "
+    "The data then say little about the curve, and neither the estimate nor its interval can be trusted."
+)
+
+
+class FirstStage(NamedTuple):
+    """The regression of ``x`` on the instruments and controls, with the moments of its fitted values ``v``.
+
+    Attributes:
+        centre: The mean of ``v``.
+        scale: Its standard deviations.
+        correlation: Its correlation matrix.
+        size: The number of rows (Kish's, with sampling weights), as a quantity that influences go through.
+    """
+
+    regression: Regression
+    centre: Float[Array, "p"]
+    scale: Float[Array, "p"]
+    correlation: Float[Array, "p p"]
+    size: Float[Array, ""]
+    strength: Test
+    status: Status
+    standardised: Callable[[Row], Float[Array, "p *b"]]  # v, less its centre and over its scale
+
+    @property
+    def weakness(self) -> Float[Array, ""]:
+        """From 0, where the instruments are strong enough, to 1 where they predict nothing."""
+        return jnp.where(self.strength.df > 0, jnp.maximum(1 - self.strength.statistic / WEAK_F, 0.0), 0.0)
+
+    def findings(self) -> dict[str, Test | Concern]:
+        return {"strength": self.strength, "weak": Concern(~(self.strength.statistic >= WEAK_F), _WEAK)}
+
+
+def first_stage(sample: Sample) -> FirstStage:
+    """Fit ``v``, the part of ``x`` that the instruments and controls predict."""
+    first = regress(sample, *first_stage_variables, sample.intercept)
+    k, slopes = len(first.coefficients), first.coefficients
+    known = sample.once(lambda: (first.design(sample.pivot), first.moments[:k, :k]))
+    mean, square = sample.mean(Columnwise(lambda rows: (first.design(rows), Outer(*[first.design(rows)] * 2))), known)
+    covariance = slopes.T @ (square - jnp.outer(mean, mean)) @ slopes
+    scale = jnp.sqrt(jnp.diag(covariance))
+    loadings = slopes / scale[None]
+    offset = mean @ loadings
+    total = jnp.diag(first.moments)[k:]
+    varies = (total > CONSTANT * sample.pivot.x**2) & (scale > 0)
+    status = (
+        first.status
+        & Status.require(jnp.all(varies), Failure.NO_VARIATION, jnp.argmin(varies))
+        & Status.require(jnp.all(jnp.diag(first.covariance) > REPRODUCED * total), Failure.INSTRUMENT_IS_REGRESSOR)
+    )
+    return FirstStage(
+        regression=first,
+        centre=first.fitted(sample.pivot) + (mean - first.design(sample.pivot)) @ slopes,
+        scale=scale,
+        correlation=covariance / jnp.outer(scale, scale),
+        size=sample.effective_size,
+        strength=sample.once(lambda: first_stage_strength(sample, first)),
+        status=status,
+        standardised=lambda rows: shifted(first.combine(rows, loadings), offset),
+    )

@@ -1,0 +1,119 @@
+"""Any curve in a mismeasured regressor: Newey's series estimator, as Wang and Hsiao (1995) set it out."""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array
+
+from jaxeiv.engine.checks import require_whole
+from jaxeiv.engine.estimator import Solution
+from jaxeiv.engine.linalg import inverse
+from jaxeiv.engine.pytrees import leaf_labels
+from jaxeiv.engine.result import Concern, Test
+from jaxeiv.engine.sample import Sample
+from jaxeiv.engine.solving.optimum import Optimum, solve_weighted
+from jaxeiv.engine.solving.problem import Problem, enough_rows
+from jaxeiv.engine.solving.weight_matrix import WeightMatrix
+from jaxeiv.estimators.curves.curve import CurveEstimator, curve_status
+from jaxeiv.estimators.curves.predicted import FirstStage, first_stage
+from jaxeiv.estimators.curves.sieve_conditions import SieveConditions, SieveParams
+
+_PULL = 2.0  # the spread of the pull on each parameter of the law; an exponential law has Hermite terms near 1
+_LOOSE = 25.0  # a parameter is unidentified if its variance grows so many times without that pull
+_MISFIT_LEVEL, _MISFIT_PER_ROW = 1e-5, 0.01  # enough rows reject any finite series, so a misfit must also be large
+
+_UNIDENTIFIED = (
+    "The data do not identify {}: another value of it, with another law for the part of x that the instruments miss, "
+    "fits as well. The height of an exponential curve is such a parameter. Its estimate rests on that law being near "
+    "to normal, and its interval is too short."
+)
+_NEGATIVE = (
+    "The fit implies a negative variance for the measurement error, so the model does not suit the data. Check the "
+    "form of the curve, and that the instruments shift x without changing its spread."
+)
+_MISFIT = (
+    "The curve fits the data very badly: the overid test rejects it by a wide margin. Its form may be wrong, or the "
+    "search may have stopped at a poor local minimum; try other starting values."
+)
+
+
+class Sieve(CurveEstimator):
+    """Any curve ``E(y | true x) = g(true x, params)``, logistic curves and binary outcomes included.
+
+    The true regressor is ``v + u``, where ``v`` is linear in the instruments and controls and ``u`` is independent of
+    them. It matches ``E(y | v)`` and ``E(xy | v)``, equation (2.4) of Wang and Hsiao (1995), with a density for ``u``
+    that is a normal one times a Hermite series. ``extras`` has the variances of ``u`` and of the measurement error.
+
+    Args:
+        g: ``g(x, params)`` for one row, or ``g(x, params, controls)``. ``x`` is a number, or a pair for two regressors.
+        init: Starting values: a number, an array or any pytree of them, such as a ``dict`` by name.
+        terms: The highest order of the series, from 2 (a normal ``u``) to 10.
+        optimizer: An optax optimizer; damped Gauss-Newton steps by default.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, jaxeiv as eiv
+        >>> estimator = eiv.Sieve(lambda x, b: jax.nn.sigmoid(b[0] + b[1] * x), jnp.array([0.0, 1.0]))
+        >>> draw = eiv.simulate.logit_curve(jax.random.key(0), 5000)
+        >>> print(eiv.estimate(estimator, draw.y, draw.x, **draw.inputs).params.round(2), draw.truth)
+        [-0.5   1.46] [-0.5  1.5]
+    """
+
+    terms: int = eqx.field(static=True, default=4)
+
+    command_help: ClassVar[str | None] = None
+
+    def __check_init__(self) -> None:
+        require_whole("terms", self.terms, 2, 10)
+
+    def solve(self, sample: Sample) -> Solution:
+        first = first_stage(sample)
+        model = SieveConditions(sample, first, self._curve(len(first.scale), len(sample.pivot.controls)), self.terms)
+        pulled = self._pull_to_start(sample, first, first.weakness**2)
+
+        def conditions(params: SieveParams, means: Any) -> Array:
+            # The pull on the density, which fades as 1/n, lets the solver finish when a curve says nothing about some
+            # part of it, as a straight line does about its skewness.
+            pulls = pulled(params.curve) / jnp.sqrt(model.noise[0, 0]), params.density / _PULL
+            return jnp.concatenate([model.gaps(params, means), *pulls])
+
+        # The weight is that of homoskedastic outcomes. An efficient one leans on the few events in the tails of a
+        # binary outcome, and makes the curve too steep.
+        pulls = len(leaf_labels(self.init)) + model.size
+        covariance = block_diag(jnp.kron(model.noise, model.gram) / first.size, np.eye(pulls))
+        problem, start = (
+            Problem(sample, model.moments, conditions, self.optimizer),
+            SieveParams(self.init, jnp.zeros(model.size)),
+        )
+        optimum = solve_weighted(problem, start, WeightMatrix.from_covariance(sample, covariance))
+        u_variance = model.u_variance(optimum.params)
+        return Solution(
+            optimum.params.curve,
+            extras={"u_variance": u_variance, "error_variance": jnp.diag(first.regression.covariance) - u_variance},
+            status=first.status & enough_rows(sample, model.observed.size) & curve_status(optimum.status),
+            diagnose=lambda: first.findings() | self._findings(optimum, first, model.overid(optimum)),
+        )
+
+    def _findings(self, optimum: Optimum, first: FirstStage, overid: Test) -> dict[str, Test | Concern]:
+        """Which parameters only the pull holds in place, and whether the fit is impossible or very poor."""
+        labels, density, p = leaf_labels(self.init), optimum.params.density, len(first.scale)
+        whitened, pulls = optimum.root @ optimum.jacobian, len(density)
+        whitened = whitened.at[-pulls:].multiply(1e-4)
+        loose = jnp.diag(inverse(whitened.T @ whitened)[0]) > _LOOSE * jnp.diag(optimum.bread)
+        concerns = {
+            f"unidentified[{name}]": Concern(loose[j], _UNIDENTIFIED.format(name)) for j, name in enumerate(labels)
+        }
+        se = jnp.sqrt(jnp.diag(optimum.bread)[len(labels) :][:p] + 0.5 / first.size)
+        return {
+            "overid": overid,
+            **concerns,
+            "negative_variance": Concern(jnp.any(density[:p] - 3 * se > np.log(2) / 2), _NEGATIVE),
+            "misfit": Concern(
+                (overid.pvalue < _MISFIT_LEVEL) & (overid.statistic > _MISFIT_PER_ROW * first.size), _MISFIT
+            ),
+        }
+
+    def __str__(self) -> str:
+        return "Sieve" if self.terms == 4 else f"Sieve({self.terms})"

@@ -1,0 +1,175 @@
+"""Curves that die out, with no assumption on the law of any error (Wang and Hsiao 1995)."""
+
+from functools import partial
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from jaxeiv.engine.checks import as_array
+from jaxeiv.engine.errors import InputError
+from jaxeiv.engine.estimator import Solution
+from jaxeiv.engine.result import Concern
+from jaxeiv.engine.sample import Sample
+from jaxeiv.engine.solving.optimum import solve_weighted
+from jaxeiv.engine.solving.problem import Problem
+from jaxeiv.engine.solving.search import detached, search
+from jaxeiv.engine.solving.weight_matrix import WeightMatrix
+from jaxeiv.engine.status import Failure, Status
+from jaxeiv.estimators.curves.curve import CurveEstimator, curve_status
+from jaxeiv.estimators.curves.kernel_regressions import (
+    KernelFit,
+    distribution_of_u,
+    edge_level,
+    grid,
+    kernel_regressions,
+)
+from jaxeiv.estimators.curves.predicted import FirstStage, first_stage
+from jaxeiv.moments.convolution import convolution_condition
+from jaxeiv.moments.smoothing import gaussian_smooth
+
+_BANDWIDTH = 0.5  # times n^(-1/(4 + p)), in standard deviations of v
+_LEAST_BANDWIDTH = 0.7  # in steps of the grid
+_SHAPE_WEIGHT = 2.5  # that of G in the criterion, against 1 for the curve's integral
+_NOISY_AT = 2.0  # standard deviations of v from its mean: where the noise in m₂ mostly comes from
+_START_STEPS = 25
+_PULL = 5.0  # the strength of the pull on a hopeless fit
+_ALIVE_LEVEL = 0.05  # a curve has not died out if E(y | v) is above this share of its peak where the trimming sets in,
+_MOST_TRIMMED = 0.02  # or if more than this share of its area is trimmed
+_LEAST_SEEN = 0.5  # for each regressor, the share of the curve's sum of squares that smoothing must leave
+
+_ALIVE = (
+    "The curve does not die out within the range that the instruments cover densely, which WangHsiao needs, so the "
+    "estimate is biased however large the sample. Use Sieve, which takes any curve."
+)
+_NARROW = (
+    "The curve is too narrow, next to the range that the instruments cover, for WangHsiao's grid and bandwidth, so the "
+    "estimate may be biased. Leave out the rows whose instruments put x far from the peak, or use Sieve."
+)
+
+
+def _conditions(values: Float[Array, "*grid"], smooth: KernelFit, bandwidth: Float[Array, "p"], reach: Array) -> Array:
+    """``G`` over a norm of the curve, then ``∫g - ∫m₁`` and ``∫xg - ∫m₂``, which fix the height that ``G`` cannot see.
+
+    ``reach`` is the typical size of ``x`` where ``m₂`` is noisy, so the ratio of its noise to that of ``m₁``.
+    """
+    p = values.ndim
+    nodes, step = grid(p)
+    both = values[..., None] * np.insert(nodes, 0, 1.0, axis=-1)
+    # The norm follows the noise in G, so that no curve wins by being flat, or too narrow for the smoothed data to see.
+    blurred = gaussian_smooth(both, bandwidth / step) * jnp.append(reach, np.ones(p))[(None,) * p]
+    shape = convolution_condition(values, jnp.asarray(nodes), smooth.m1, smooth.m2, step**p)[
+        (slice(None, None, 2),) * p
+    ]
+    height = (both - jnp.concatenate([smooth.m1[..., None], smooth.m2], axis=-1)).reshape(-1, 1 + p).sum(0) * step**p
+    # The integral of xg is noisy, and only matters for a curve whose own integral is 0.
+    return jnp.concatenate(
+        [shape.ravel() * jnp.sqrt(_SHAPE_WEIGHT * 2**p / jnp.sum(blurred**2)), height[:1], height[1:] / (2 * reach)]
+    )
+
+
+class WangHsiao(CurveEstimator):
+    """A curve ``E(y | true x) = g(true x, params)`` that dies out within the data, such as a peak or a resonance.
+
+    The true regressor is ``v + u``, where ``v`` is linear in the instruments and ``u`` is independent of them, with
+    any law. Convolving ``g`` with kernel regressions of ``y`` and ``xy`` on ``v`` cancels that law. ``details`` has it:
+    ``characteristic_function`` and its ``damping`` at ``frequency``, and ``density`` at ``u``; and the ``bandwidth``.
+
+    Args:
+        g: ``g(x, params)`` for one row. ``x`` is a number, or a pair for two regressors.
+        init: Starting values: a number, an array or any pytree of them, such as a ``dict`` by name.
+        bandwidth: The normal kernel's standard deviation in the units of ``x``, for all regressors or for each. By
+            default half the spread of ``v`` times ``n ** (-1 / (4 + p))``. It is kept above the grid's resolution.
+        optimizer: An optax optimizer; damped Gauss-Newton steps by default.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, jaxeiv as eiv
+        >>> def peak(x, params):
+        ...     return params[0] * jnp.exp(-params[1] * (x - params[2]) ** 2)
+        >>> draw = eiv.simulate.bump_curve(jax.random.key(0), 5000)
+        >>> estimator = eiv.WangHsiao(peak, jnp.array([1.5, 0.4, 0.0]))
+        >>> print(eiv.estimate(estimator, draw.y, draw.x, **draw.inputs).params.round(2), draw.truth)
+        [2.   0.5  0.32] [2.  0.5 0.3]
+    """
+
+    bandwidth: Any = None
+
+    accepts: ClassVar[tuple[str, ...]] = ()
+    command_help: ClassVar[str | None] = None
+
+    def __init__(
+        self, g: Any, init: PyTree, bandwidth: ArrayLike | list[float] | None = None, *, optimizer: Any = None
+    ) -> None:
+        self.g, self.init, self.optimizer = g, init, optimizer
+        self.bandwidth = None if bandwidth is None else as_array("bandwidth", bandwidth, "iuf").astype(float)
+
+    def check(self, widths: dict[str, int], intercept: bool) -> None:
+        super().check(widths, intercept)
+        given = self.bandwidth
+        if given is not None and given.shape not in ((), (widths["x"],)):
+            raise InputError(f"bandwidth must be one number, or one for each column of x, not of shape {given.shape}")
+
+    def __check_init__(self) -> None:
+        given = 1.0 if self.bandwidth is None or isinstance(self.bandwidth, Tracer) else self.bandwidth
+        if not np.all(np.isfinite(given) & (given > 0)):
+            raise InputError(f"bandwidth must be positive and finite, not {given}")
+
+    def solve(self, sample: Sample) -> Solution:
+        first = first_stage(sample)
+        bandwidth, valid = self._bandwidth(first)
+        smooth, on_grid = kernel_regressions(sample, first, bandwidth), partial(self._on_grid, first)
+        reach = jnp.sqrt(_NOISY_AT**2 + jnp.mean(jnp.diag(first.regression.covariance) / first.scale**2))
+        edge = sample.once(lambda: edge_level(smooth, first.size))
+        alive = edge > _ALIVE_LEVEL
+        pull = _PULL * jnp.maximum(alive * edge, first.weakness) ** 2
+        pulled = self._pull_to_start(sample, first, pull)
+
+        def conditions(params: PyTree, _: None) -> Array:
+            return jnp.append(_conditions(on_grid(params), smooth, bandwidth, reach), pulled(params))[:, None]
+
+        # The conditions count equally. The weight's size only tells the solver how much precision is worth having.
+        variance = sample.once(lambda: smooth.bins[..., 2].sum() / first.size)
+        weight = WeightMatrix.from_covariance(sample, variance.reshape(1, 1, 1))
+        start = sample.once(lambda: detached(lambda: self._start(first, smooth, variance, hopeless=pull > 0)))
+        optimum = solve_weighted(Problem(sample, None, conditions, self.optimizer), start, weight)
+        values = sample.once(lambda: on_grid(optimum.params))
+        stuck = Status.require(~alive | (optimum.status.code != Failure.NOT_CONVERGED), Failure.CURVE_ALIVE)
+        return Solution(
+            optimum.params,
+            status=first.status & valid & stuck & curve_status(optimum.status),
+            diagnose=lambda: first.findings() | _concerns(values, smooth, bandwidth, alive),
+            details=sample.once(lambda: distribution_of_u(values, smooth, first, bandwidth)),
+        )
+
+    def _bandwidth(self, first: FirstStage) -> tuple[Float[Array, "p"], Status]:
+        """The bandwidth in standard deviations of ``v``, and whether the one asked for is positive."""
+        p = len(first.scale)
+        asked = _BANDWIDTH * first.size ** (-1 / (4 + p)) * first.scale if self.bandwidth is None else self.bandwidth
+        bandwidth = jnp.hypot(asked / first.scale, _LEAST_BANDWIDTH * grid(p)[1])
+        return bandwidth, Status.require(jnp.all(asked > 0), Failure.BAD_OPTION)
+
+    def _on_grid(self, first: FirstStage, params: PyTree) -> Float[Array, "*grid"]:
+        p = len(first.scale)
+        nodes, curve = grid(p)[0], jax.vmap(self._curve(p, 0), (0, None, None))
+        points = first.centre[None] + first.scale[None] * nodes.reshape(-1, p)
+        return curve(points, params, jnp.zeros(0)).reshape(nodes.shape[:-1])
+
+    def _start(self, first: FirstStage, smooth: KernelFit, variance: Array, hopeless: Array) -> PyTree:
+        """The curve nearest ``m₁``. It is too wide, but from a narrow or far one the search ends in a spike."""
+        (theta, unravel), root = ravel_pytree(self.init), jnp.sqrt(smooth.density / variance)
+
+        def misfit(theta: Array) -> Array:
+            return jnp.ravel(root * (self._on_grid(first, unravel(theta)) - smooth.m1))
+
+        return unravel(jnp.where(hopeless, theta, search(misfit, theta, None, _START_STEPS, 1.0, 1.0).theta))
+
+
+def _concerns(values: Float[Array, "*grid"], smooth: KernelFit, bandwidth: Array, alive: Array) -> dict[str, Concern]:
+    trimmed = jnp.sum((1 - smooth.kept) * jnp.abs(values)) > _MOST_TRIMMED * jnp.sum(jnp.abs(values))
+    blurred = gaussian_smooth(values[..., None], bandwidth / grid(values.ndim)[1])
+    narrow = jnp.sum(blurred**2) < _LEAST_SEEN**values.ndim * jnp.sum(values**2)
+    return {"does_not_die_out": Concern(alive | trimmed, _ALIVE), "narrow": Concern(narrow, _NARROW)}

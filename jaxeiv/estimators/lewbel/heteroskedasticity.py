@@ -1,0 +1,46 @@
+"""The drivers, and the test that the errors' variance moves with them (Koenker 1981)."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxeiv.engine.estimator import Row
+from jaxeiv.engine.linalg import whitener
+from jaxeiv.engine.result import Test
+from jaxeiv.engine.rows.columns import Columnwise, shifted, stored
+from jaxeiv.engine.rows.summands import Outer
+from jaxeiv.engine.sample import Sample
+from jaxeiv.engine.solving.regress import Regression
+
+
+def drivers_of(row: Row) -> Float[Array, "d *b"]:
+    """The drivers that were given, or else all the controls."""
+    return row.drivers if len(row.drivers) else row.controls
+
+
+def centred_drivers(sample: Sample, rows: Row) -> Float[Array, "d b"]:
+    return stored(shifted(drivers_of(rows), drivers_of(sample.pivot)))
+
+
+def breusch_pagan(sample: Sample, regression: Regression, columns: slice) -> Test:
+    """Koenker's n·R² of squared residuals on the drivers, for the regression's least heteroskedastic of ``columns``."""
+    return koenker(sample, *sample.mean(Columnwise(partial(variance_terms, sample, regression, columns, False))))
+
+
+def variance_terms(sample: Sample, regression: Regression, columns: slice, known: bool, rows: Row) -> tuple:
+    """The terms for `koenker`, without those of the drivers' covariance if that is ``known``."""
+    centred = centred_drivers(sample, rows)
+    excess = shifted(regression.residual(rows)[columns] ** 2, jnp.diag(regression.covariance)[columns])
+    return Outer(centred, excess), excess**2, None if known else Outer(centred, centred)
+
+
+def koenker(sample: Sample, cross: Float[Array, "d e"], total: Float[Array, "e"], own: Float[Array, "d d"]) -> Test:
+    """The test from the second moments of drivers and squared residuals. With sampling weights, n is Kish's."""
+    root, _ = whitener(own)
+    explained = jnp.sum((root @ cross) ** 2, axis=0)
+    df = jax.lax.stop_gradient(jnp.round(jnp.sum((root @ own) * root)))
+    return Test.chi_square(
+        sample.effective_size * jnp.min(explained / total), df, "the first-stage errors are homoskedastic", len(own)
+    )

@@ -1,0 +1,5 @@
+"""Polynomials in mismeasured regressors."""
+
+from jaxeiv.estimators.polynomial.polynomial import Polynomial
+
+__all__ = ["Polynomial"]

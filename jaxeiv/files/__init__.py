@@ -1,0 +1,1 @@
+"""Reading data files and taking any kind of table. Nothing here uses JAX."""

@@ -1,0 +1,90 @@
+"""Taking a pandas, polars or Arrow table, or a dict of arrays, as a pandas frame."""
+
+import difflib
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxeiv.engine.errors import InputError
+from jaxeiv.files.cells import to_series
+
+
+def table_names(data: Any) -> list[str]:
+    """The names of the columns of a table, without loading it. A pandas index counts if it has a name."""
+    if isinstance(data, pd.DataFrame):
+        names = [str(name) for name in data.columns]
+        return names + [name for name in data.index.names if isinstance(name, str) and name not in names]
+    if isinstance(data, Mapping):
+        return [str(name) for name in data]
+    return list(data.column_names) if _is_arrow(data) else _narwhals(data).collect_schema().names()
+
+
+def table_frame(data: Any, columns: Sequence[str] | None = None) -> pd.DataFrame:
+    """The named columns of a pandas, polars or Arrow table, or a dict of arrays. Pandas data is not copied."""
+    if isinstance(data, pd.DataFrame) and columns is None:
+        return data
+    names = table_names(data)
+    columns = checked_columns(names if columns is None else columns, names)
+    if isinstance(data, pd.DataFrame):
+        found = {name: names.index(name) for name in columns}
+        series = {
+            name: data.iloc[:, at] if at < data.shape[1] else data.index.get_level_values(name)
+            for name, at in found.items()
+        }
+        return pd.DataFrame({name: values.array for name, values in series.items()}, index=data.index, copy=False)
+    if isinstance(data, Mapping):
+        return _from_mapping({str(name): values for name, values in data.items() if str(name) in columns})[columns]
+    if _is_arrow(data):
+        return from_arrow(data.select(columns))
+    selected = _narwhals(data).select(columns)
+    return from_arrow((selected.collect() if hasattr(selected, "collect") else selected).to_arrow())
+
+
+def checked_columns(columns: Sequence[str], names: list[str]) -> list[str]:
+    """The columns asked for, once each, if each names exactly one column."""
+    counts = Counter(names)
+    for name in columns:
+        if not counts[name]:
+            raise InputError(f"there is no column {name!r}{nearest_hint(str(name), names)}")
+        if counts[name] > 1:
+            raise InputError(f"{counts[name]} columns are named {name!r}; rename or remove all but one")
+    return list(dict.fromkeys(columns))
+
+
+def nearest_hint(name: str, names: list[str]) -> str:
+    lowered = {other.lower(): other for other in names}
+    nearest = difflib.get_close_matches(name.lower(), lowered, n=1)
+    return f"; did you mean {lowered[nearest[0]]!r}?" if nearest else ""
+
+
+def _is_arrow(data: Any) -> bool:
+    return type(data).__module__.startswith("pyarrow") and hasattr(data, "column_names")
+
+
+def _narwhals(data: Any) -> Any:
+    import narwhals
+
+    try:
+        return narwhals.from_native(data)
+    except TypeError:
+        raise InputError(
+            f"data must be a path, a pandas, polars or Arrow table, or a dict of columns, not a {type(data).__name__}"
+        ) from None
+
+
+def from_arrow(table: Any) -> pd.DataFrame:
+    return pd.DataFrame({name: to_series(table[name]) for name in table.column_names}, copy=False)
+
+
+def _from_mapping(data: dict[str, Any]) -> pd.DataFrame:
+    for name, values in data.items():
+        if np.ndim(values) != 1:
+            raise InputError(f"column {name!r} must have one dimension, but its shape is {np.shape(values)}")
+    lengths = {name: len(values) for name, values in data.items()}
+    if len(set(lengths.values())) > 1:
+        raise InputError(f"the columns differ in length: {lengths}")
+    known = (np.ndarray, list, pd.Series, pd.api.extensions.ExtensionArray)
+    return pd.DataFrame({name: v if isinstance(v, known) else np.asarray(v) for name, v in data.items()}, copy=False)

@@ -1,0 +1,1 @@
+"""`fit`, `fit_by`, and `Fit` with its summary, predictions and tests."""

@@ -1,0 +1,246 @@
+"""From a model and a table to checked, labelled columns with nothing redundant among them."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxeiv.engine.errors import InputError
+from jaxeiv.engine.estimator import Estimator, Names
+from jaxeiv.engine.pickles import storable
+from jaxeiv.formulas.effects import Effects
+from jaxeiv.formulas.encoding import MAX_COLUMNS, Columns, Encoder, numbers
+from jaxeiv.formulas.parsing.model import Model, is_marked
+from jaxeiv.formulas.phrases import counted, listed
+from jaxeiv.formulas.rank import ROUNDING, Span
+from jaxeiv.formulas.rows import check_ids, group_codes, usable_rows
+
+_DEMEANING_ERROR = 1e-10  # of a column's spread
+
+
+@storable
+class Variables(NamedTuple):
+    """The columns of a fit by role. ``y`` has one."""
+
+    y: Columns
+    x: Columns
+    controls: Columns
+    instruments: Columns
+    replicate: Columns
+    drivers: Columns
+
+
+@storable
+@dataclass(frozen=True)
+class Design:
+    """Everything that a fit takes from a table, on the rows that it uses.
+
+    Attributes:
+        rows: The positions of those rows in the table.
+        raw: The columns as the formula gives them.
+        within: The same less any fixed effects. Drivers are never demeaned.
+        span: The geometry of ``within``'s controls, x and instruments, in that order.
+        cluster: Codes from 0, for each way of clustering.
+    """
+
+    model: Model
+    frame: pd.DataFrame
+    rows: np.ndarray
+    encoder: Encoder
+    raw: Variables
+    within: Variables
+    span: Span
+    weights: np.ndarray | None
+    counts: np.ndarray | None
+    cluster: list[np.ndarray]
+    effects: Effects | None
+    notes: list[str]
+
+    @property
+    def names(self) -> Names:
+        """The labels that an estimator builds its own from."""
+        return Names(next(iter(self.raw.y)), list(self.raw.x), list(self.raw.controls), self.model.intercept)
+
+    @property
+    def row_counts(self) -> np.ndarray:
+        """The count of each row."""
+        return np.ones(len(self.rows)) if self.counts is None else self.counts
+
+    @property
+    def mass(self) -> np.ndarray | None:
+        """Weights times counts, if there are any."""
+        return _product(self.weights, self.counts)
+
+
+def build(model: Model, frame: pd.DataFrame, estimator: Estimator) -> Design:
+    """Evaluate ``model`` on the usable rows of ``frame``."""
+    notes: list[str] = []
+    usable = usable_rows(model, frame, notes)
+    rows = np.flatnonzero(usable)
+    frame = frame if len(rows) == len(frame) else frame.iloc[rows]
+    weights, counts = (None if name is None else numbers(frame[name], name) for name in (model.weights, model.counts))
+    for name in model.cluster:
+        check_ids(frame[name], notes)
+    cluster = [group_codes([frame[name]]) for name in model.cluster]
+    effects = Effects.of(model, frame, _product(weights, counts), notes) if model.effects else None
+
+    encoder = Encoder(model.regressors, model.aliases, model.has_constant)
+    instruments = Encoder(model.instruments, model.aliases, model.has_constant)
+    drivers = Encoder(model.drivers, model.aliases, constant=True)
+    raw = Variables(
+        Encoder([model.outcome], model.aliases, constant=False).numeric(frame),
+        *encoder(frame),
+        instruments(frame)[1],
+        {name: numbers(frame[name], name) for name in model.replicate},
+        drivers(frame)[1],
+    )
+    for part in (encoder, instruments, drivers):
+        _check_levels(part, model, notes)
+    _check_sizes(raw, model, len(frame) + (counts is not None), effects)
+    within = raw if effects is None else _demeaned(raw, effects)
+    _check_outcome(raw, within)
+    kept, span = _independent(raw, within, model, frame, estimator, notes)
+    design = Design(
+        model, frame, rows, encoder, kept(raw), kept(within), span, weights, counts, cluster, effects, notes
+    )
+    _check_replicates(design.within)
+    return _with_drivers(design, estimator)
+
+
+def _product(weights: np.ndarray | None, counts: np.ndarray | None) -> np.ndarray | None:
+    return counts if weights is None else weights if counts is None else weights * counts
+
+
+def _check_levels(encoder: Encoder, model: Model, notes: list[str]) -> None:
+    if not (empty := encoder.empty):
+        return
+    names = listed(map(model.label, empty))
+    if any(map(is_marked, empty)) or len(empty) == len(encoder.terms):
+        raise InputError(f"{names} is constant: it has one level in the rows used; use a variable that varies")
+    notes.append(f"Dropped {names}: only one level in the rows used.")
+
+
+def _check_sizes(raw: Variables, model: Model, rows: int, effects: Effects | None) -> None:
+    """``rows`` has one added where there are counts, since those can fill a saturated model."""
+    if model.intercept and "Intercept" in raw.x | raw.controls:
+        raise InputError("a column named Intercept clashes with the intercept, which is added for you; leave it out")
+    if sum(map(len, raw)) > MAX_COLUMNS:
+        raise InputError(f"the fit has {sum(map(len, raw)):,} columns, and the limit is {MAX_COLUMNS:,}")
+    slopes = len(raw.x) + len(raw.controls) + model.intercept
+    absorbed = 0 if effects is None or rows > slopes + sum(effects.levels.values()) else effects.rank([])
+    if rows <= slopes + absorbed:
+        raise InputError(
+            f"too few rows: {counted(len(next(iter(raw.y.values()))), 'usable row')} for {counted(slopes, 'parameter')}"
+            + (f" and {counted(absorbed, 'fixed effect')}" if absorbed else "")
+            + "; use fewer terms or more data"
+        )
+    if raw.replicate and len(raw.replicate) != len(raw.x):
+        raise InputError(f"replicate must name one column for each term in me(), in order: {listed(raw.x)}")
+
+
+def _demeaned(raw: Variables, effects: Effects) -> Variables:
+    columns = iter(effects.remove([column for part in raw[:-1] for column in part.values()]))
+    return Variables._make([*({name: next(columns) for name in part} for part in raw[:-1]), raw.drivers])
+
+
+def _demeaning_noise(column: np.ndarray) -> float:
+    return float(np.sqrt(len(column)) * (_DEMEANING_ERROR * column.std() + ROUNDING * abs(column.mean())))
+
+
+def _check_outcome(raw: Variables, within: Variables) -> None:
+    ((name, y),) = raw.y.items()
+    if y.min() == y.max():
+        raise InputError(f"the outcome {name} is constant in the rows used, so there is nothing to explain")
+    if within is not raw and np.linalg.norm(within.y[name]) <= _demeaning_noise(y):
+        raise InputError(f"the outcome {name} is constant within the fixed effects; absorb fewer or coarser ones")
+
+
+def _independent(
+    raw: Variables, within: Variables, model: Model, frame: pd.DataFrame, estimator: Estimator, notes: list[str]
+) -> tuple[Any, Span]:
+    """A function that drops redundant controls and instruments from `Variables`, and the span of what it keeps."""
+    labels = [*raw.controls, *raw.x, *raw.instruments]
+    before, after = ([*part.controls.values(), *part.x.values(), *part.instruments.values()] for part in (raw, within))
+    noise = [_demeaning_noise(column) for column in before] if model.effects else None
+    span = Span.of(after, model.intercept, noise, [_is_single(frame, label) for label in labels])
+    k, p = len(raw.controls), len(raw.x)
+
+    def cause(position: int) -> str:
+        if np.ptp(before[position]) == 0:
+            return "constant"
+        if model.effects and not span.independent([position]):
+            return "constant within the fixed effects"
+        return "collinear with other regressors" + " and the fixed effects" * bool(model.effects)
+
+    regressors = span.independent(range(k + p))
+    controls, x = [position for position in regressors if position < k], list(range(k, k + p))
+    for position in x:
+        if position not in regressors or np.ptp(before[position]) == 0:
+            raise InputError(
+                f"{labels[position]} is {cause(position)}, so its coefficient cannot be estimated. A mismeasured term "
+                "is never dropped: remove the terms or fixed effects that explain it, or use rows in which it varies"
+            )
+    instruments = []
+    if raw.instruments:
+        instruments = span.independent([*controls, *range(k + p, len(labels))])[len(controls) :]
+    dropped: dict[str, list[str]] = {}
+    for position in sorted(set(range(len(labels))) - {*controls, *x, *instruments}):
+        role = "" if position < k else "the instrument "
+        dropped.setdefault(cause(position), []).append(role + labels[position])
+    notes += [f"Dropped {listed(names, 50)}: {why}." for why, names in dropped.items()]
+    if not regressors or (raw.instruments and not instruments):
+        what = "regressor" if not regressors else "instrument that adds to the controls"
+        raise InputError(f"no {what} is left. {' '.join(notes[-len(dropped) :])} Use other variables")
+    if len(controls) < k and not estimator.control_positions(
+        Names(next(iter(raw.y)), list(raw.x), labels[:k], model.intercept)
+    ):
+        position = min(set(range(k)) - set(controls))
+        raise InputError(
+            f"{labels[position]} is {cause(position)}; remove it, since {estimator} takes controls in order"
+        )
+    if not x:  # least squares without me(): the first regressor stands as x
+        x, controls = controls[:1], controls[1:]
+
+    def kept(part: Variables) -> Variables:
+        columns = before if part is raw else after
+        roles = {"x": x, "controls": controls, "instruments": instruments}
+        return part._replace(**{role: {labels[j]: columns[j] for j in chosen} for role, chosen in roles.items()})
+
+    order = [*controls, *x, *instruments]
+    return kept, Span(span.root[:, order], span.means[order], span.noise[order], span.single[order])
+
+
+def _is_single(frame: pd.DataFrame, label: str) -> bool:
+    """Whether a term is a column that was rounded to single precision."""
+    if label not in frame or frame[label].dtype.kind != "f" or getattr(frame[label].dtype, "itemsize", 8) > 4:
+        return False
+    values = frame[label].to_numpy(np.float32)
+    return bool(np.any(values != np.rint(values)))
+
+
+def _check_replicates(within: Variables) -> None:
+    for (name, x), (other, replicate) in zip(within.x.items(), within.replicate.items(), strict=False):
+        if len(Span.of([x, replicate], centre=True).independent([0, 1])) < 2:
+            raise InputError(
+                f"{other} is constant or a copy of {name}, which cannot be its own replicate; "
+                "name a second, separate measurement"
+            )
+
+
+def _with_drivers(design: Design, estimator: Estimator) -> Design:
+    """Drop redundant drivers, and name the default ones where they are not the controls that the estimator sees."""
+    drivers = design.raw.drivers
+    if not drivers and "drivers" in estimator.accepts and not design.model.intercept:
+        drivers = design.raw.controls
+    if not drivers:
+        return design
+    labels = list(drivers)
+    span = Span.of(list(drivers.values()), True, single=[_is_single(design.frame, label) for label in labels])
+    kept = {labels[position]: drivers[labels[position]] for position in span.independent(range(len(labels)))}
+    if not kept:
+        raise InputError(f"the drivers ({listed(labels)}) are constant; name variables that the errors' spread follows")
+    if len(kept) < len(labels):
+        lost = listed((label for label in labels if label not in kept), 50)
+        design.notes.append(f"Dropped {lost} from the drivers: constant or collinear with the others.")
+    return replace(design, raw=design.raw._replace(drivers=kept), within=design.within._replace(drivers=kept))

@@ -1,0 +1,87 @@
+"""A parsed formula, and the ``me()`` marks on its terms."""
+
+import ast
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import TypeGuard
+
+from formulaic.parser.types import Term
+
+from jaxeiv.engine.pickles import storable
+from jaxeiv.formulas.parsing.names import Aliases
+
+
+@storable
+@dataclass(frozen=True)
+class Model:
+    """A parsed formula with the other columns that a fit uses. Terms are written in `Aliases`."""
+
+    formula: str
+    aliases: Aliases
+    outcome: Term
+    regressors: list[Term]
+    intercept: bool  # false with fixed effects, which take its place
+    effects: list[Term]
+    instruments: list[Term]
+    drivers: list[Term]
+    replicate: list[str]
+    weights: str | None
+    counts: str | None
+    cluster: list[str]
+
+    @property
+    def columns(self) -> list[str]:
+        """Every column that is used."""
+        terms = [self.outcome, *self.regressors, *self.effects, *self.instruments, *self.drivers]
+        named = [*self.replicate, self.weights, self.counts, *self.cluster]
+        used = [self.aliases.columns[alias] for alias in self.aliases.within(terms)]
+        return list(dict.fromkeys([*used, *(name for name in named if name is not None)]))
+
+    @property
+    def has_constant(self) -> bool:
+        """Whether an intercept or fixed effects span the constant."""
+        return self.intercept or bool(self.effects)
+
+    def label(self, term: Term) -> str:
+        """A term as the user wrote it, without ``me()``."""
+        return self.aliases.show(unmarked(term))
+
+
+def code(term: Term) -> str:
+    """The text of a term."""
+    return ":".join(factor.expr for factor in term.factors)
+
+
+def is_marked(term: Term) -> bool:
+    """Whether a term is a mismeasured regressor."""
+    return any(marks(factor.expr) for factor in term.factors)
+
+
+def unmarked(term: Term) -> str:
+    """The text of a term, with each factor taken out of its ``me()``."""
+    return ":".join(argument_of("me", factor.expr) or factor.expr for factor in term.factors)
+
+
+@lru_cache(4096)
+def syntax(expr: str) -> ast.expr:
+    """A factor's Python syntax tree. One that is no Python is a plain name."""
+    try:
+        return ast.parse(expr, mode="eval").body
+    except SyntaxError:
+        return ast.Name(expr)
+
+
+def is_call(node: ast.AST, function: str) -> TypeGuard[ast.Call]:
+    """Whether a node calls the function of this name."""
+    return isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and node.func.id == function
+
+
+def marks(expr: str) -> list[ast.Call]:
+    """The calls of ``me`` anywhere in a factor."""
+    return [node for node in ast.walk(syntax(expr)) if is_call(node, "me")]
+
+
+def argument_of(function: str, expr: str) -> str | None:
+    """The text of the argument, if a factor is a call of ``function`` with just one."""
+    node = syntax(expr)
+    return ast.unparse(node.args[0]) if is_call(node, function) and len(node.args) == 1 and not node.keywords else None

@@ -1,0 +1,165 @@
+"""From the text of a formula and its companion arguments to a `Model`, by formulaic's parser."""
+
+import ast
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from formulaic.errors import FormulaicError
+from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.algos import tokenize
+from formulaic.parser.types import Term, Token
+
+from jaxeiv.engine.errors import InputError
+from jaxeiv.formulas.parsing.contradictions import CURVE_ADVICE, EXAMPLE, check_marks, check_roles
+from jaxeiv.formulas.parsing.model import Model, argument_of, code, is_marked, syntax
+from jaxeiv.formulas.parsing.names import Aliases, named_columns, no_such_column
+
+MAX_POWER = 4  # of (a + b + ...)**k, whose expansion takes time exponential in k
+MAX_CROSSED = 10  # factors in a * b * ..., which makes 2**k terms
+_PARSER = DefaultFormulaParser()
+
+
+def parse(
+    formula: str,
+    columns: Sequence[str],
+    scope: Mapping[str, Any],
+    *,
+    instruments: Any = None,
+    replicate: Any = None,
+    drivers: Any = None,
+    weights: Any = None,
+    counts: Any = None,
+    cluster: Any = None,
+) -> Model:
+    """Parse a formula against the names of the data's ``columns`` and the caller's variables in ``scope``."""
+    if not isinstance(formula, str):
+        raise InputError(f"the formula comes first and is a string such as {EXAMPLE}, not a {type(formula).__name__}")
+    aliases = Aliases(columns)
+    outcome, regressors, intercept, effects = _parts(aliases.hide(formula, scope), aliases)
+
+    def piece(option: str, value: Any) -> list[Term]:
+        if value is None:
+            return []
+        parts = [value] if isinstance(value, str) else value
+        if not isinstance(parts, list | tuple) or not all(isinstance(part, str) for part in parts):
+            raise InputError(f'{option} must be a formula piece such as "a + C(b)", not a {type(value).__name__}')
+        text = " + ".join(f"`{part}`" if part in columns else part for part in parts)
+        terms = _piece(aliases.hide(text, scope), aliases)
+        if not terms or any(map(is_marked, terms)):
+            raise InputError(f'{option} must list one term or more, without me(), as in "a + C(b)"')
+        return terms
+
+    model = Model(
+        formula,
+        aliases,
+        outcome,
+        regressors,
+        intercept and not effects,
+        effects,
+        piece("instruments", instruments),
+        piece("drivers", drivers),
+        named_columns("replicate", replicate, columns),
+        next(iter(named_columns("weights", weights, columns, most=1)), None),
+        next(iter(named_columns("counts", counts, columns, most=1)), None),
+        named_columns("cluster", cluster, columns, most=2),
+    )
+    check_marks(model)
+    check_roles(model)
+    return model
+
+
+def _parts(text: str, aliases: Aliases) -> tuple[Term, list[Term], bool, list[Term]]:
+    """The outcome, the regressors, whether they have an intercept, and the fixed effects."""
+    with _reading(text, aliases):
+        tokens = list(_PARSER.get_tokens(text))
+        if (dividers := _dividers(tokens)) not in ("~", "~|"):
+            raise InputError(
+                f"a formula has one ~ and at most one | after it, as in {EXAMPLE}, unlike {aliases.show(text)!r}; "
+                "instruments go in the argument of that name"
+            )
+        if list(tokenize(text))[-1].token.endswith("|"):
+            raise InputError(f"name the fixed effects after |, as in {EXAMPLE}")
+        parsed = _structure(_with_joined_effects(tokens) if dividers == "~|" else tokens, aliases)
+        outcome = _without_constant(parsed.lhs, aliases) if "lhs" in parsed else []
+        if len(outcome) != 1 or is_marked(outcome[0]):
+            raise InputError(f"one outcome, without me(), must stand left of ~, as in {EXAMPLE}")
+        right, absorbed = parsed.rhs if dividers == "~|" else (parsed.rhs, [])
+        regressors = _without_constant(right, aliases)
+        return outcome[0], regressors, len(regressors) < len(right), _without_constant(absorbed, aliases)
+
+
+def _piece(text: str, aliases: Aliases) -> list[Term]:
+    """The terms of a sum such as ``a + C(b)``."""
+    with _reading(text, aliases):
+        tokens = list(_PARSER.get_tokens(text))
+        if _dividers(tokens):
+            raise SyntaxError("~ and | do not belong here.")
+        return _without_constant(_structure(tokens, aliases).root, aliases)
+
+
+@contextmanager
+def _reading(text: str, aliases: Aliases) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except (FormulaicError, SyntaxError, ValueError, LookupError) as error:
+        shown, reason = aliases.show(text).strip(), aliases.show(str(error)).splitlines()[0]
+        raise InputError(f"cannot read {shown!r}: {reason} A formula looks like {EXAMPLE}") from None
+
+
+def _dividers(tokens: list[Token]) -> str:
+    """The signs that divide a formula into parts, in order."""
+    return "".join(
+        sign for token in tokens if token.kind is Token.Kind.OPERATOR for sign in token.token if sign in "~|"
+    )
+
+
+def _with_joined_effects(tokens: list[Token]) -> list[Token]:
+    """After the ``|``, ``a^b`` means ``a:b``, as it does in fixest."""
+    start = 1 + next(at for at, token in enumerate(tokens) if "|" in _dividers([token]))
+    joined = list(tokens)
+    for at in range(start, len(tokens) - 1):
+        if tokens[at].token == "^" and tokens[at + 1].kind not in (Token.Kind.VALUE, Token.Kind.OPERATOR):
+            joined[at] = Token(":", kind=Token.Kind.OPERATOR)
+    return joined
+
+
+def _structure(tokens: list[Token], aliases: Aliases) -> Any:
+    _check_operators(tokens, aliases)
+    return _PARSER.get_terms_from_ast(_PARSER.get_ast_from_tokens(tokens, context={}), context={})
+
+
+def _without_constant(parsed: Any, aliases: Aliases) -> list[Term]:
+    """The terms, main effects first. Each factor must use a column."""
+    terms = sorted((term for term in parsed if code(term) != "1"), key=lambda term: term.degree)
+    for factor in (factor for term in terms for factor in term.factors):
+        if not aliases.within(factor.expr):
+            node = syntax(factor.expr)
+            while isinstance(node, ast.Call) and node.args:
+                node = node.args[0]
+            raise no_such_column(ast.unparse(node), aliases.available)
+    return terms
+
+
+def _check_operators(tokens: list[Any], aliases: Aliases) -> None:
+    """Catch operators that would do nothing in silence, or expand for ever."""
+    crossed = 1
+    for before, token, after in zip([None, *tokens], tokens, [*tokens[1:], None], strict=False):
+        crossed = 1 if token.token in ("+", "-") else crossed + (token.token == "*")
+        if crossed > MAX_CROSSED:
+            raise InputError(f"at most {MAX_CROSSED} terms can be crossed with *; write the interactions you need")
+        if token.token == ".":
+            raise InputError("a formula cannot use . for the remaining columns; name them")
+        if token.token not in ("**", "^") or before is None or after is None:
+            continue
+        base, power = aliases.show(before.token), aliases.show(after.token)
+        if marked := argument_of("me", before.token):
+            raise InputError(
+                f"{base}{token.token}{power} is not a power in a formula; {CURVE_ADVICE.format(aliases.show(marked))}"
+            )
+        if before.token != ")":
+            raise InputError(f"{base}{token.token}{power} is not a power in a formula; write I({base}**{power})")
+        if power.isdigit() and int(power) > MAX_POWER:
+            raise InputError(f"(...)**k gives interactions up to order {MAX_POWER}, not {power}")

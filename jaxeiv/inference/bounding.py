@@ -1,0 +1,74 @@
+"""`bounds`: the coefficients that fit the data when an assumption is relaxed."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from jaxeiv.engine.estimate import prepare
+from jaxeiv.engine.result import Estimate
+from jaxeiv.engine.run import Inputs, run
+from jaxeiv.engine.variance.covariance import Robust, Textbook
+from jaxeiv.estimators.lewbel.lewbel import Lewbel
+from jaxeiv.inference.common import interval_limits, require_alpha, require_ok
+
+
+class Bounds(NamedTuple):
+    """Each coefficient's identified set, and limits that cover the whole of that set.
+
+    Examples:
+        >>> import jax, jaxeiv as eiv
+        >>> draw = eiv.simulate.lewbel(jax.random.key(0), 1000)
+        >>> found = eiv.inference.bounds(0.5, draw.y, draw.x, **draw.inputs)
+        >>> print(found.conf_low[0] < found.low[0] < found.high[0] < found.conf_high[0])
+        True
+    """
+
+    low: Float[np.ndarray, "k"]
+    high: Float[np.ndarray, "k"]
+    conf_low: Float[np.ndarray, "k"]
+    conf_high: Float[np.ndarray, "k"]
+
+
+def bounds(tau: float, y: ArrayLike, x: ArrayLike, *, alpha: float = 0.05, **options: Any) -> Bounds:
+    """The coefficients that fit the data if ``|corr(Z, ε₁ε₂)| <= tau * |corr(Z, ε₂²)|``, for one regressor ``x``.
+
+    Several drivers are combined as two-stage least squares combines them, so ``tau=0`` gives `Lewbel`'s estimate.
+
+    Args:
+        tau: At least 0, and below 1.
+        y: The outcome.
+        x: The mismeasured regressor.
+        alpha: One minus the confidence level.
+        **options: Those of `jaxeiv.estimate`, such as ``controls``, ``drivers``, ``weights`` and ``cluster``.
+
+    Examples:
+        >>> import jax, jaxeiv as eiv
+        >>> draw = eiv.simulate.lewbel(jax.random.key(0), 1000)
+        >>> found = eiv.inference.bounds(0.5, draw.y, draw.x, **draw.inputs)
+        >>> print(f"{found.low[0]:.2f} to {found.high[0]:.2f}")
+        0.94 to 1.05
+    """
+    return bounds_of(prepare(Lewbel(), y, x, **options), tau, alpha)
+
+
+def bounds_of(
+    inputs: Inputs, tau: float, alpha: float, restore: Callable[[Estimate], Estimate] | None = None
+) -> Bounds:
+    """`bounds` for checked inputs. ``restore`` maps an estimate linearly to the coefficients that are wanted."""
+    require_alpha(alpha)
+    ends = [inputs.estimator.end_of_bounds(tau, upper) for upper in (False, True)]
+    ends[0].check(inputs.widths, inputs.intercept)
+    cov = Robust() if isinstance(inputs.cov, Textbook) else inputs.cov  # no textbook has a formula for these
+    values, limits = [], []
+    for estimator in ends:
+        end = jax.device_get(run(replace(inputs, estimator=estimator, cov=cov)))
+        require_ok(end)
+        end = end if restore is None else restore(end)
+        values.append(end.params)
+        limits.extend(interval_limits(end, alpha))
+    # A coefficient is linear in the slope. Each side of its set is missed with probability alpha / 2 at most.
+    return Bounds(np.min(values, 0), np.max(values, 0), np.min(limits, 0), np.max(limits, 0))

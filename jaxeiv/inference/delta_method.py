@@ -1,0 +1,70 @@
+"""`delta`: standard errors for a function of the parameters."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from jaxeiv.engine.errors import InputError
+from jaxeiv.engine.result import Estimate, Quantity
+from jaxeiv.inference.common import flat, require_ok
+
+Function = Callable[[PyTree], PyTree]
+
+
+def delta(estimate: Estimate, fn: Function) -> Quantity:
+    """Any JAX function of the parameters, with standard errors shaped like its value.
+
+    Examples:
+        >>> import jaxeiv as eiv
+        >>> estimate = eiv.estimate(eiv.OLS(), [1.0, 3.0, 2.0, 6.0], [0.0, 1.0, 2.0, 3.0])
+        >>> at_two = eiv.inference.delta(estimate, lambda params: 2 * params[0] + params[1])
+        >>> print(f"{at_two.value:.2f} ({at_two.se:.2f})")
+        3.70 (0.64)
+    """
+    require_ok(estimate)
+    value, jacobian = linearise(fn, estimate.params)
+    leaves, structure = jax.tree.flatten(value)
+    errors = np.linalg.norm(jacobian @ root_of(estimate.cov), axis=1)
+    parts = np.split(errors, np.cumsum([leaf.size for leaf in leaves])[:-1])
+    return Quantity(value, structure.unflatten(p.reshape(leaf.shape) for p, leaf in zip(parts, leaves, strict=True)))
+
+
+def linearise(fn: Function, params: PyTree) -> tuple[PyTree, Float[np.ndarray, "q k"]]:
+    """``fn(params)`` as NumPy arrays, and the Jacobian of its flattened value."""
+    leaves, structure = jax.tree.flatten(params)
+    ends = np.cumsum([np.size(leaf) for leaf in leaves])
+
+    def both(theta: Array) -> tuple[Array, PyTree]:
+        parts = [
+            theta[end - np.size(leaf) : end].reshape(np.shape(leaf)) for leaf, end in zip(leaves, ends, strict=True)
+        ]
+        value = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), fn(structure.unflatten(parts)))
+        if not sum(leaf.size for leaf in jax.tree.leaves(value)):
+            raise InputError("the function of the parameters returned no numbers")
+        return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(value)]), value
+
+    try:
+        jacobian, value = jax.device_get(jax.jit(jax.jacfwd(both, has_aux=True))(flat(params)))
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise InputError("write the function with jax.numpy, not numpy, math or `if`, so it has derivatives") from error
+    if not np.isfinite(flat(value).sum() + jacobian.sum()):
+        raise InputError("the function or its derivative is not finite at the estimate")
+    return value, jacobian
+
+
+def least_df(jacobian: Float[np.ndarray, "q k"], df: Any) -> Float[np.ndarray, "q"]:
+    """For each row, the fewest degrees of freedom among the parameters that it uses."""
+    return np.where(jacobian != 0, np.asarray(df), np.inf).min(axis=1)
+
+
+def root_of(cov: Any) -> Float[np.ndarray, "k r"]:
+    """L for which LL' is ``cov``, with as many columns as its rank. Tests on L keep digits that squaring would lose."""
+    cov = np.asarray(cov)
+    scale = np.sqrt(np.where(np.diag(cov) > 0, np.diag(cov), 1.0))
+    values, vectors = np.linalg.eigh(cov / np.outer(scale, scale))
+    kept = values > 1e-14 * values[-1]
+    return scale[:, None] * vectors[:, kept] * np.sqrt(values[kept])

@@ -1,1 +1,0 @@
-"""Files, formulas, fixed effects and labelled fits."""

@@ -1,0 +1,109 @@
+"""The estimators that the contract suite holds to its terms. A new one joins with a line in `CASES`."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from curve_cases import START, bump
+from geometric_mean import GeometricMean
+
+import jaxeiv as eiv
+
+N = 600
+
+
+def linear_data(n, seed):
+    """A skewed, heteroskedastic regressor with everything that could identify its slope."""
+    rng = np.random.default_rng(seed)
+    controls, instruments = rng.normal(size=(2, n, 2))
+    skewed = rng.gamma(2.0, size=n) - 2
+    true = 0.5 * controls[:, 0] + 0.5 * instruments.sum(1) + np.exp(0.3 * controls[:, 0]) * skewed
+    y = 1 + true + controls.sum(1) + 0.5 * rng.normal(size=n)
+    x, replicate = true + 0.5 * rng.normal(size=(2, n))
+    return {"y": y, "x": x, "controls": controls, "instruments": instruments, "replicate": replicate}
+
+
+def linear_units(params, units):
+    """The coefficients after each input has become ``scale * input + shift``, for ``units[name] = (scale, shift)``."""
+    (y_scale, y_shift), (x_scale, x_shift), (z_scale, z_shift) = units["y"], units["x"], units["controls"]
+    slopes = y_scale * np.append(params[0] / x_scale, params[1:-1] / z_scale)
+    return np.append(slopes, y_scale * params[-1] + y_shift - slopes[0] * x_shift - slopes[1:].sum() * z_shift)
+
+
+def bump_data(n, seed):
+    draw = eiv.simulate.bump_curve(jax.random.key(seed), n, skewed=True)
+    return {"y": draw.y, "x": draw.x, **draw.inputs}
+
+
+def curve_with_controls(x, params, controls):
+    return bump(x, params) + params["d"] * controls[0]
+
+
+def bump_data_with_controls(n, seed):
+    data, control = bump_data(n, seed), np.random.default_rng(seed).normal(size=n)
+    return data | {"y": data["y"] + 0.5 * control, "controls": control}
+
+
+def curve_case(estimator, data=bump_data, uses=("instruments",)):
+    """A curve's parameters and starting values have units that only its author knows, so x and y keep theirs."""
+    return Case(estimator, uses, data, lambda params, _: params, ("instruments",))
+
+
+def quadratic_data(n, seed):
+    data = linear_data(n, seed)
+    return data | {"y": data["y"] + 0.3 * (data["x"] + data["replicate"]) ** 2 / 4}
+
+
+def quadratic_units(params, units):
+    (y_scale, _), (x_scale, x_shift) = units["y"], units["x"]
+    square, linear = y_scale * params[1] / x_scale**2, linear_units(np.delete(params, 1), units)
+    return np.hstack([linear[0] - 2 * square * x_shift, square, linear[1:-1], linear[-1] + square * x_shift**2])
+
+
+def system_data(n, seed):
+    rng = np.random.default_rng(seed)
+    controls = rng.normal(size=(n, 3))
+    demand, supply = (controls[:, 1:] + np.exp(0.5 * controls[:, :2]) * rng.normal(size=(n, 2))).T
+    y = (demand - 0.6 * supply) / 1.3
+    return {"y": y, "x": 0.5 * y + supply, "controls": controls}
+
+
+def system_units(params, units):
+    first, second = np.split(params, 2)
+    return np.append(linear_units(first, units), linear_units(second, units | {"y": units["x"], "x": units["y"]}))
+
+
+class Case(NamedTuple):
+    estimator: eiv.Estimator
+    uses: tuple[str, ...] = ("controls",)
+    data: Callable = linear_data  # (n, seed) -> keyword arguments of `estimate`
+    units: Callable = linear_units  # (flat params, units) -> flat params
+    rescaled: tuple[str, ...] = ("y", "x", "controls", "instruments", "replicate", "drivers")
+
+    def arrays(self, n=N, seed=0):
+        return {name: np.asarray(a) for name, a in self.data(n, seed).items() if name in ("y", "x", *self.uses)}
+
+
+CASES = {
+    "ols": Case(eiv.OLS()),
+    "iv": Case(eiv.IV(), ("controls", "instruments")),
+    "iv-gmm2s": Case(eiv.IV("gmm2s"), ("controls", "instruments")),
+    "reliability": Case(eiv.Reliability(0.9)),
+    "newcomer": Case(GeometricMean()),
+    "cumulant": Case(eiv.Cumulant(5)),
+    "igmm": Case(eiv.IGMM()),
+    "polynomial-replicate": Case(eiv.Polynomial(2), ("controls", "replicate"), quadratic_data, quadratic_units),
+    "polynomial-instruments": Case(eiv.Polynomial(2), ("controls", "instruments"), quadratic_data, quadratic_units),
+    "lewbel-system": Case(eiv.LewbelSystem(), ("controls",), system_data, system_units),
+    "lewbel": Case(eiv.Lewbel()),
+    "lewbel-gmm2s": Case(eiv.Lewbel("gmm2s")),
+    "lewbel-gmm": Case(eiv.Lewbel("gmm"), ("controls", "instruments")),
+    "wang-hsiao": curve_case(eiv.WangHsiao(bump, START)),
+    "sieve": curve_case(eiv.Sieve(bump, START)),
+    "sieve-controls": curve_case(
+        eiv.Sieve(curve_with_controls, START | {"d": 0.0}), bump_data_with_controls, ("controls", "instruments")
+    ),
+}
+SLOW = {"iv-gmm2s", "lewbel-gmm2s", "lewbel-gmm", "lewbel-system", "polynomial-instruments", "igmm"}
+SLOW |= {"wang-hsiao", "sieve", "sieve-controls"}
