@@ -130,12 +130,15 @@ def test_units_and_origin_change_only_what_the_algebra_says(subject, exponents, 
 
 
 def test_new_data_of_the_same_shape_compiles_nothing(subject, caplog):
+    def work():  # each call traces a curve's g for one row, to check its shape
+        return [message for message in caplog.messages if "tracing <lambda>" not in message]
+
     first = subject.base
     with jax.log_compiles():
         other = subject.estimate(subject.arrays | subject.case.arrays(seed=1))
-        assert not caplog.records
+        assert not work()
         jax.jit(lambda x: x + 1)(1.0)
-    assert caplog.records  # a compile does show in the log
+    assert work()  # a compile does show in the log
     assert np.all(flat(other.params) != flat(first.params))
 
 
