@@ -9,6 +9,7 @@ from jaxeiv.engine.pickles import storable
 from jaxeiv.engine.result import Estimate
 from jaxeiv.formulas.design import Design
 from jaxeiv.formulas.rank import Basis
+from jaxeiv.inference.delta_method import least_df
 
 
 @storable
@@ -71,7 +72,7 @@ class Recoding:
             **{name: None if value is None else value @ matrix.T for name, value in linear.items()},
             cov=(cov + cov.T) / 2,
             bse=np.sqrt(np.maximum(np.diag(cov), 0.0)),
-            df=np.where(matrix != 0, estimate.df, np.inf).min(axis=1),
+            df=least_df(matrix, estimate.df),
         )
 
 

@@ -15,9 +15,8 @@ from jaxeiv.engine.rows.summands import Bins
 from jaxeiv.engine.rows.table import Block, Table
 
 _MOST_LEVERAGE = 0.9
-_DF_FOR_WIDTH = (
-    0.4  # a 95% t interval is about exp(1.25 / df) times the normal one, so 1 / df = 0.4 log(variance ratio)
-)
+# A 95% t interval is about exp(1.25 / df) times the normal one, so 1 / df = 0.4 log(variance ratio).
+_DF_FOR_WIDTH = 0.4
 
 
 class Scores(NamedTuple):
