@@ -5,13 +5,13 @@ use, so the import itself brings in neither JAX nor pandas nor matplotlib.
 """
 
 import importlib
-import os
-import sys
 from typing import Any
 
 import lazy_loader
 
 from jaxeiv.engine import pickles as _pickles
+from jaxeiv.engine.boundary import process as _process
+from jaxeiv.engine.compiling import waiting as _waiting
 
 __version__ = "0.1.0"
 
@@ -20,7 +20,8 @@ _load, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)  # the nam
 
 def __getattr__(name: str) -> Any:
     # The loader takes a subpackage of a subpackage for a plain attribute, and would not import it.
-    return importlib.import_module("jaxeiv.report.plots") if name == "plots" else _load(name)
+    with _waiting.rare_garbage_collection():
+        return importlib.import_module("jaxeiv.report.plots") if name == "plots" else _load(name)
 
 
 def _unpickle(format: int, path: str, *args: Any) -> Any:
@@ -28,15 +29,6 @@ def _unpickle(format: int, path: str, *args: Any) -> Any:
     return _pickles.blank(format, path, args)
 
 
-def _use_float64() -> None:
-    """JAX reads the variable when it is imported; once it has been, only its config counts."""
-    if "JAX_ENABLE_X64" in os.environ:
-        return
-    if "jax" in sys.modules:
-        sys.modules["jax"].config.update("jax_enable_x64", True)
-    else:
-        os.environ["JAX_ENABLE_X64"] = "1"
-
-
-_use_float64()
+_process.use_float64()
+_process.watch_forks()
 _pickles.open_format_1()

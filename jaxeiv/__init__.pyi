@@ -15,6 +15,8 @@ from .engine.sample import Sample as Sample
 from .engine.solving.regress import Regression as Regression, regress as regress
 from .engine.status import Status as Status
 from .engine.variance.covariance import HAC as HAC, Bootstrap as Bootstrap, Robust as Robust, Textbook as Textbook
+from .engine.variance.jackknife import Jackknife as Jackknife
+from .engine.variance.wild_bootstrap import WildBootstrap as WildBootstrap
 from .estimators.cumulant.cumulant import Cumulant as Cumulant
 from .estimators.curves.sieve import Sieve as Sieve
 from .estimators.curves.wang_hsiao import WangHsiao as WangHsiao

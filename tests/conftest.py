@@ -10,10 +10,13 @@ import pytest
 from hypothesis import settings
 
 import jaxeiv as eiv
+from jaxeiv.engine.compiling import programs
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ["JAXEIV_CACHE"] = "0"  # the tests of the cache turn it on, in folders of their own
 jax.config.update("jax_numpy_rank_promotion", "raise")
 gc.set_threshold(200_000)  # tracing makes so many objects that collecting them takes a quarter of its time
+programs.MOST_IN_MEMORY = 150  # files that are far apart share programs
 
 settings.register_profile("quick", max_examples=15, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")

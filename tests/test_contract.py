@@ -130,8 +130,8 @@ def test_units_and_origin_change_only_what_the_algebra_says(subject, exponents, 
 
 
 def test_new_data_of_the_same_shape_compiles_nothing(subject, caplog):
-    def work():  # each call traces a curve's g for one row, to check its shape
-        return [message for message in caplog.messages if "tracing <lambda>" not in message]
+    def work():  # each call traces and lowers a user's function for one row, to see what it computes
+        return [message for message in caplog.messages if "_estimate" in message or "XLA compilation" in message]
 
     first = subject.base
     with jax.log_compiles():

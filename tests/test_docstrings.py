@@ -10,12 +10,21 @@ import matplotlib.pyplot as plt
 import pytest
 
 import jaxeiv as eiv
+from jaxeiv.fitting.instruments.first_stage import FirstStages
 from jaxeiv.fitting.result import Removal
 from jaxeiv.report.compare import Comparison
 
 REFERENCE = (Path(__file__).resolve().parents[1] / "docs/api.md").read_text(encoding="utf-8")
 SLOW = {"IGMM", "LewbelSystem", "Sieve", "WangHsiao", "continuum_gmm", "Cumulant", "Polynomial"}
-SLOW |= {"Fit.bounds", "Fit.extras", "difference_test", "inference.difference_test"}
+SLOW |= {
+    "WildBootstrap",
+    "Estimator.subset_test",
+    "Fit.c_test",
+    "Fit.bounds",
+    "Fit.extras",
+    "difference_test",
+    "inference.difference_test",
+}
 
 
 def members(kind, name):
@@ -38,7 +47,7 @@ def public_objects():
             yield from ((f"{name}.{member}", getattr(found, member)) for member in found.__all__)
         elif inspect.isclass(found):
             yield from members(found, name)
-    for returned in Comparison, Removal:
+    for returned in Comparison, Removal, FirstStages:
         yield returned.__name__, returned
         yield from members(returned, returned.__name__)
 

@@ -21,7 +21,7 @@ from tqdm import tqdm
 
 import jaxeiv as eiv  # isort: skip
 import jax  # isort: skip
-from jaxeiv.engine.compiling.options import cpu_options  # isort: skip
+from jaxeiv.engine.compiling.options import compiler_options  # isort: skip
 
 BATCH = 50
 COLUMNS = (
@@ -35,7 +35,7 @@ COLUMNS = (
     "failed",
     "quiet_miss",
 )
-QUICK_COMPILE = dict(cpu_options()) if jax.default_backend() == "cpu" else {}
+QUICK_COMPILE = compiler_options()
 _PROGRAMS = {}
 
 

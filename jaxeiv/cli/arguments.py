@@ -23,7 +23,8 @@ examples:
 """
 _REFERENCE = """\
 covariances:
-  robust (default), textbook:small=true, iid, hac:lags=4, bootstrap:reps=999,seed=0
+  robust (default), textbook:small=true, iid, hac:lags=4,time=date, bootstrap:reps=999,seed=0,
+  jackknife, wild-bootstrap:reps=999,weights=webb
 
 exit status: 0 on success, 1 if a fit failed, 2 for bad input
 
@@ -64,7 +65,10 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     add("--cluster", action="append", metavar="COLUMNS", help="one or two columns of ids, as in firm,year")
     add("--by", action="append", metavar="COLUMNS", help="fit each group of rows separately")
     add("--cov", default="robust", help="a covariance from the list below")
+    add("--suspect", action="append", metavar="TERMS", help="outside instruments to check with a C test")
+    add("--demeaning", default="corrected", choices=["corrected", "plain"], help="plain treats fixed effects as Stata")
     add = fit.add_argument_group("output").add_argument
+    add("--first-stage", action="store_true", help="add each first stage in full to the text")
     add("--format", default="text", type=str.lower, choices=["text", "csv", "json", "markdown", "latex"])
     add("--plot", metavar="FILE", type=Path, help="save a figure as .png, .pdf or .svg")
     add("--terms", action="append", help="show only these terms, as in q,cfk")
@@ -89,6 +93,8 @@ def check_output(args: argparse.Namespace) -> None:
     """Refuse before the fits, which may take minutes, and not after them."""
     if args.format in ("csv", "json") and (args.stars or args.digits is not None):
         raise InputError(f"--digits and --stars are for tables; --format {args.format} is at full precision")
+    if args.first_stage and args.format not in ("text", "json"):
+        raise InputError("--first-stage is for --format text; json always has the first stage, and tables its strength")
     if args.digits is not None and not 0 <= args.digits <= 17:
         raise InputError(f"--digits must be from 0 to 17, not {args.digits}")
     if args.plot is None:

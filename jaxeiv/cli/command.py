@@ -1,7 +1,6 @@
 """The ``jaxeiv`` command. Heavy imports wait until the arguments are known to be good, so help answers at once."""
 
 import argparse
-import gc
 import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -12,21 +11,37 @@ from typing import Any
 
 import jaxeiv
 from jaxeiv.cli.arguments import check_output, column_list, formula_piece, parse_arguments
-from jaxeiv.cli.cache import use_compile_cache
 from jaxeiv.cli.messages import describe, exit_status, say, warnings_as_lines
 from jaxeiv.cli.methods import covariance_choice, make_covariance, make_estimator, method_choice
 from jaxeiv.cli.output import report
+from jaxeiv.engine.compiling.waiting import rare_garbage_collection
 from jaxeiv.engine.errors import InputError
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command on ``argv``, by default the process's arguments, and return its exit status."""
-    for stream in sys.stdout, sys.stderr:
-        if reconfigure := getattr(stream, "reconfigure", None):
-            reconfigure(errors="backslashreplace")
+    with _escaping(sys.stdout), _escaping(sys.stderr):
+        return _exit_status(argv)
+
+
+@contextmanager
+def _escaping(stream: Any) -> Iterator[None]:
+    """Meanwhile, a character that the stream's encoding lacks is no error."""
+    if not hasattr(stream, "reconfigure"):
+        yield
+        return
+    errors = stream.errors
+    stream.reconfigure(errors="backslashreplace")
+    try:
+        yield
+    finally:
+        stream.reconfigure(errors=errors)
+
+
+def _exit_status(argv: Sequence[str] | None) -> int:
     try:
         try:
-            with warnings_as_lines(), _rare_garbage_collection():
+            with warnings_as_lines(), rare_garbage_collection():
                 return _run(parse_arguments(argv))
         except SystemExit as stop:
             return int(stop.code or 0)
@@ -49,10 +64,12 @@ def _run(args: argparse.Namespace) -> int:
     data = _data_file(args)
     inputs, by = _inputs(args, data.names), column_list(args.by, data.names)
 
-    use_compile_cache()
     estimators = {method.spec: make_estimator(method) for method in methods}
     cluster = column_list(args.cluster, data.names)
     shared = {"weights": args.weights, "counts": args.counts, "cluster": cluster, "cov": make_covariance(cov)}
+    shared["demeaning"] = args.demeaning
+    if args.suspect and "instruments" not in inputs:
+        raise InputError("--suspect names some of the --instruments, and none were given")
     for key in inputs:
         if not any(estimator.takes_input(key) for estimator in estimators.values()):
             raise InputError(f"--{key} is used by none of the methods given ({', '.join(estimators)}); leave it out")
@@ -61,6 +78,7 @@ def _run(args: argparse.Namespace) -> int:
     results: dict[str, Any] = {}
     for spec, estimator in estimators.items():
         own = {key: value for key, value in inputs.items() if estimator.takes_input(key)}
+        own |= {"suspect": formula_piece(args.suspect, data.names)} if "instruments" in own else {}
         try:
             results[spec] = _in_empty_scope(partial(fit, args.formula, data, estimator, **own, **shared))
         except Exception as error:  # the other methods go on
@@ -87,17 +105,6 @@ def _inputs(args: argparse.Namespace, names: Sequence[str]) -> dict[str, Any]:
         "drivers": formula_piece(args.drivers, names),
     }
     return {key: value for key, value in inputs.items() if value is not None}
-
-
-@contextmanager
-def _rare_garbage_collection() -> Iterator[None]:
-    """Tracing makes so many objects that collecting them would take a quarter of its time."""
-    usual = gc.get_threshold()
-    gc.set_threshold(200_000)
-    try:
-        yield
-    finally:
-        gc.set_threshold(*usual)
 
 
 def _in_empty_scope(call: Callable[[], Any]) -> Any:

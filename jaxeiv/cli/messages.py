@@ -1,5 +1,6 @@
 """Notes, warnings and errors on standard error, and the exit status that goes with an error."""
 
+import re
 import sys
 import warnings
 from collections.abc import Iterator
@@ -44,7 +45,19 @@ def describe(error: BaseException) -> str:
     if isinstance(error, MemoryError):
         return "out of memory; use fewer rows or columns"
     expected = isinstance(error, InputError | EstimationError | OSError)
-    return str(error) if expected else f"unexpected {type(error).__name__}: {error}"
+    return _as_flags(str(error)) if expected else f"unexpected {type(error).__name__}: {error}"
+
+
+def _as_flags(message: str) -> str:
+    """The library's advice in the command's spelling."""
+
+    def choice(flag: str, name: str, options: str) -> str:
+        return f"--{flag} {name.lower()}" + f":{options}".replace('"', "").replace(" ", "") * bool(options)
+
+    message = re.sub(r"\b(instruments|cluster|drivers|weights|counts|demeaning)=(?=[\"\s])\s?", r"--\1 ", message)
+    message = re.sub(r'\bcov=(?:"(\w+)"|(\w+)\(([^()]*)\))', lambda m: choice("cov", m[1] or m[2], m[3] or ""), message)
+    message = re.sub(r"(?<=[Uu]se )([A-Z]\w+)\(([^()]*)\)", lambda m: choice("method", m[1], m[2]), message)
+    return message.replace("with fit_by", "with --by")
 
 
 def exit_status(error: BaseException) -> int:

@@ -11,7 +11,7 @@ import jaxeiv
 from jaxeiv.cli.catalogue import exported_estimators, help_lines, users_estimators
 from jaxeiv.engine.errors import InputError
 
-_COVARIANCES = ("Robust", "Textbook", "iid", "Bootstrap", "HAC")
+_COVARIANCES = ("Robust", "Textbook", "iid", "Bootstrap", "HAC", "Jackknife", "WildBootstrap")
 _CONSTANTS = {"true": True, "false": False, "none": None}
 
 
@@ -32,7 +32,7 @@ def method_choice(spec: str) -> Choice:
 
 def covariance_choice(spec: str) -> Choice:
     """The meaning of ``--cov``."""
-    if (name := _match(spec, _COVARIANCES)) is None:
+    if (name := _match(re.sub(r"^wild(?=:|$)", "wild-bootstrap", spec), _COVARIANCES)) is None:
         raise InputError(f"--cov must be one of {', '.join(_COVARIANCES).lower()}, not {spec.partition(':')[0]!r}")
     return Choice(spec, name, _options(spec))
 
@@ -63,7 +63,7 @@ def _options(spec: str) -> dict[str, Any]:
         key, _, value = item.rpartition("=")
         key = key.strip().replace("-", "_")
         if key in options or not value.strip():
-            raise InputError(f"{spec}: give {key} one value, as in {key}=VALUE")
+            raise InputError(f"{spec}: give {key or 'each option'} one value, as in {key or 'NAME'}=VALUE")
         options[key] = _literal(value.strip())
     return options
 

@@ -11,6 +11,7 @@ from jaxeiv.cli.messages import describe, exit_status, say_once
 
 def report(results: dict[str, Any], titles: dict[str, str], args: argparse.Namespace) -> int:
     """Write the results and the figure. Programs find a method under its argument, and readers under its title."""
+    from jaxeiv.fitting.instruments.first_stage import has_first_stage
     from jaxeiv.report import export
     from jaxeiv.report.compare import compare, entries
 
@@ -34,6 +35,8 @@ def report(results: dict[str, Any], titles: dict[str, str], args: argparse.Names
                 said = [(label, message) for label, fit in fits.items() for message in getattr(fit, kind)]
                 say_once(level, said, len(fits))
         sys.stdout.write(writers[args.format]())
+        for label, fit in fits.items() if args.first_stage and args.format == "text" else ():
+            sys.stdout.write(f"\n{label}: {fit.first_stage()}\n" if has_first_stage(fit) else "")
         sys.stdout.flush()
     say_once("error", [(entry.model, describe(entry.fit)) for entry in failed], len(fits) + len(failed))
     if fits and args.plot:

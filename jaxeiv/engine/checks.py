@@ -6,10 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxeiv.engine.boundary.labels import is_labelled
+from jaxeiv.engine.boundary.process import require_own_process
 from jaxeiv.engine.errors import InputError
 
 
-def require_float64() -> None:
+def require_usable_jax() -> None:
+    require_own_process()
     if not jax.config.read("jax_enable_x64"):
         raise InputError(
             "jaxeiv needs 64-bit floats, but they are turned off (JAX_ENABLE_X64=0, or jax_enable_x64 set to False). "
@@ -31,6 +34,11 @@ def require_whole(name: str, value: Any, least: int, most: float = float("inf"))
 def require_search_options(optimizer: Any, max_steps: Any = None) -> None:
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise InputError(f"optimizer must be an optax optimizer such as optax.lbfgs(), not {optimizer!r}")
+    if "lookahead" in getattr(getattr(optimizer, "update", None), "__qualname__", ""):
+        raise InputError(
+            "optax.lookahead keeps two copies of the parameters, which the search cannot use; "
+            "give the optimizer that it wraps, such as optax.adam(0.1)"
+        )
     if max_steps is not None:
         require_whole("max_steps", max_steps, 1)
 
@@ -40,6 +48,8 @@ def as_array(name: str, value: Any, kinds: str = "biuf") -> Any:
     if isinstance(value, np.ma.MaskedArray):
         value = np.ma.filled(value.astype(float), np.nan)
     try:
+        if is_labelled(value) and np.asarray(value).dtype == object:  # pandas.NA is no float
+            value = value.astype(object).to_numpy(object, na_value=np.nan)
         if isinstance(value, list | tuple) and any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)):
             value = jnp.asarray(value)
         array = value if isinstance(value, jax.Array | np.ndarray) else np.asarray(value)

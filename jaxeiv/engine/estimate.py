@@ -5,13 +5,16 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxeiv.engine.checks import as_array, require_float64, require_rows
+from jaxeiv.engine.boundary.options import Targets, matched
+from jaxeiv.engine.checks import as_array, require_rows, require_usable_jax
 from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.estimator import Estimator, Row
 from jaxeiv.engine.result import Estimate
+from jaxeiv.engine.rows.by_label import in_one_order, with_time
 from jaxeiv.engine.rows.intake import make_table
 from jaxeiv.engine.run import Inputs, run
-from jaxeiv.engine.variance.covariance import Covariance, Textbook, as_covariance
+from jaxeiv.engine.variance.choices import as_covariance
+from jaxeiv.engine.variance.covariance import Covariance, Textbook
 
 
 def estimate(
@@ -33,7 +36,7 @@ def estimate(
     """Fit an estimator to arrays. It is pure, and safe under ``jit``, ``vmap`` and ``grad``.
 
     Wrong shapes and options raise `InputError`. Trouble with the values never raises: check ``ok``, ``status`` and
-    ``warnings`` on the result.
+    ``warnings`` on the result. pandas objects are matched by their index to the first of them.
 
     Args:
         estimator: Such as ``Lewbel()``.
@@ -47,8 +50,8 @@ def estimate(
         weights: Sampling weights.
         counts: Frequency weights, not negative. A row of count 0 or weight 0 is absent, even if it holds NaN.
         cluster: Integer codes below n, ``(n,)`` or ``(n, 2)``.
-        cov: ``"robust"``, ``"textbook"``, ``"iid"``, ``"bootstrap"``, ``"hac"``, or `Robust`, `Textbook`, `HAC` or
-            `Bootstrap`.
+        cov: ``"robust"``, ``"textbook"``, ``"iid"``, ``"bootstrap"``, ``"hac"``, ``"jackknife"``, ``"wild"``, or a
+            covariance object.
         influence: Whether to keep each row's influence.
 
     Examples:
@@ -84,16 +87,26 @@ def prepare(
     counts: Any = None,
     cluster: Any = None,
     cov: Covariance | str = "robust",
-    absorbed: float = 0,
+    absorbed: tuple[float, float] = (0, 0),
+    bands: np.ndarray | None = None,
 ) -> Inputs:
-    """Check the arguments of `estimate`. ``absorbed`` counts the degrees of freedom that fixed effects took."""
-    require_float64()
+    """Check the arguments of `estimate`.
+
+    ``absorbed`` counts the degrees of freedom that fixed effects took: without those nested in the clusters, and with
+    them. ``bands`` has a dummy for each band of rows whose errors have one distribution.
+    """
+    require_usable_jax()
     if not isinstance(estimator, Estimator):
         raise InputError(f"the estimator must be an instance such as eiv.Lewbel(), not {estimator!r}")
-    y = as_array("y", y)
+    given = {"x": x, "controls": controls, "instruments": instruments, "replicate": replicate, "drivers": drivers}
+    ordered, index = in_one_order({"y": y, **given, "weights": weights, "counts": counts, "cluster": cluster})
+    given, terms = {name: ordered[name] for name in given}, _column_names(x)
+    others = _column_names(replicate) or []
+    if terms and len(terms) > 1 and sorted(set(terms)) == sorted(others):
+        given["replicate"] = as_array("replicate", given["replicate"])[:, [others.index(term) for term in terms]]
+    y = as_array("y", ordered["y"])
     if y.ndim != 1:
         raise InputError(f"y must have shape (n,), not {y.shape}")
-    given = {"x": x, "controls": controls, "instruments": instruments, "replicate": replicate, "drivers": drivers}
     columns, widths = dict.fromkeys(given), dict.fromkeys(given, 0)
     for name, value in given.items():
         if value is not None:
@@ -101,17 +114,25 @@ def prepare(
             require_rows(name, array, len(y), (1, 2))
             widths[name] = 1 if array.ndim == 1 else array.shape[1]
             columns[name] = array if widths[name] else None
+    estimator = matched(estimator, Targets(widths["x"], terms, index))
     check_widths(estimator, widths, bool(intercept))
 
-    extra = estimator.row_data(widths["x"])
+    extra = estimator.row_data(widths["x"]) if bands is None else bands
     if extra is not None and len(extra) != len(y):
         raise InputError(f"{estimator} was given values for {len(extra)} rows, but the data have {len(y)}")
-    table = make_table(Row(y, **columns, extra=extra), weights, counts, cluster, numeric=True)  # pyright: ignore
-    cov = as_covariance(cov)
+    rows = Row(y, **columns, extra=extra)  # pyright: ignore[reportArgumentType]
+    table = make_table(rows, ordered["weights"], ordered["counts"], ordered["cluster"], numeric=True)
+    cov = with_time(as_covariance(cov), index)
     if isinstance(cov, Textbook) and cov.iid and not estimator.has_iid:
         raise InputError(f'{estimator} has no formula for homoskedastic errors; use cov="robust" or cov="textbook"')
     cov.check(table)
-    return Inputs(estimator, table, cov, bool(intercept), np.asarray(absorbed, dtype=float))
+    return Inputs(estimator, table, cov, bool(intercept), *(np.asarray(count, dtype=float) for count in absorbed))
+
+
+def _column_names(value: Any) -> list[str] | None:
+    """The names of a frame's columns or of a Series, if they are text."""
+    names = getattr(value, "column_names", getattr(value, "columns", [getattr(value, "name", None)]))
+    return list(names) if all(isinstance(name, str) and name for name in names) else None
 
 
 def check_widths(estimator: Estimator, widths: dict[str, int], intercept: bool) -> None:

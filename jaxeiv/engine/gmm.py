@@ -1,27 +1,34 @@
 """`gmm` and `continuum_gmm`, the entry points for a user's own moment functions."""
 
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax.core import Tracer
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, PyTree
 
-from jaxeiv.engine.checks import as_array, require_choice, require_float64, require_search_options
+from jaxeiv.engine.boundary.labels import by_term, is_labelled, is_positional, on_index
+from jaxeiv.engine.checks import as_array, require_choice, require_search_options, require_usable_jax
 from jaxeiv.engine.errors import InputError
-from jaxeiv.engine.pytrees import as_parameters, leaf_labels
+from jaxeiv.engine.pytrees import as_parameters, as_read_by, leaf_labels
 from jaxeiv.engine.result import Estimate
+from jaxeiv.engine.rows.by_label import in_one_order, named_column, on_one_index, with_time
 from jaxeiv.engine.rows.intake import as_rows, make_table
+from jaxeiv.engine.rows.table import Table
 from jaxeiv.engine.run import Inputs, evaluate, run
 from jaxeiv.engine.sample import Sample
+from jaxeiv.engine.solving.optimizers import Optimizer
 from jaxeiv.engine.solving.user_moments import UserMoments
 from jaxeiv.engine.status import Failure
-from jaxeiv.engine.variance.covariance import Covariance, Textbook, as_covariance
+from jaxeiv.engine.variance.choices import as_covariance
+from jaxeiv.engine.variance.covariance import Covariance, Textbook
 
 
 def gmm(
@@ -31,11 +38,11 @@ def gmm(
     *,
     transform: Callable[[PyTree, PyTree], PyTree] | None = None,
     weighting: str | ArrayLike = "two-step",
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: Optimizer | None = None,
     max_steps: int | None = None,
-    weights: ArrayLike | None = None,
-    counts: ArrayLike | None = None,
-    cluster: ArrayLike | None = None,
+    weights: ArrayLike | str | None = None,
+    counts: ArrayLike | str | None = None,
+    cluster: ArrayLike | str | None = None,
     cov: Covariance | str = "robust",
     influence: bool = False,
 ) -> Estimate:
@@ -54,7 +61,7 @@ def gmm(
             Efficient weights invert the uncentred second moments (centred with a ``transform``), summed by cluster.
         optimizer: Any optax optimizer; by default, damped Gauss-Newton steps.
         max_steps: The limit for each search: by default 200 Gauss-Newton steps, or 10,000 of an optax optimizer.
-        weights: Sampling weights.
+        weights: Sampling weights. Like ``counts`` and ``cluster``, they may be the name of a column of ``data``.
         counts: Frequency weights.
         cluster: Integer codes below n, ``(n,)`` or ``(n, 2)``.
         cov: As in `estimate`.
@@ -68,9 +75,7 @@ def gmm(
         >>> print(estimate.params["mean"].round(6), estimate.params["variance"].round(6))
         3.0 3.5
     """
-    model = UserMoments(
-        moments, transform, as_parameters(init), None, None, _weighting(weighting), optimizer, max_steps
-    )
+    model = UserMoments(moments, transform, init, None, None, weighting, optimizer, max_steps)
     return _fit(model, data, weights, counts, cluster, cov, influence)
 
 
@@ -78,16 +83,16 @@ def continuum_gmm(
     moments: Callable[[PyTree, Any, Any], PyTree],
     init: PyTree,
     data: Any,
-    nodes: ArrayLike,
-    node_weights: ArrayLike | None = None,
+    nodes: Any,
+    node_weights: Any = None,
     *,
     transform: Callable[[PyTree, PyTree, Any], PyTree] | None = None,
     weighting: str | ArrayLike = "two-step",
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: Optimizer | None = None,
     max_steps: int | None = None,
-    weights: ArrayLike | None = None,
-    counts: ArrayLike | None = None,
-    cluster: ArrayLike | None = None,
+    weights: ArrayLike | str | None = None,
+    counts: ArrayLike | str | None = None,
+    cluster: ArrayLike | str | None = None,
     cov: Covariance | str = "robust",
     influence: bool = False,
 ) -> Estimate:
@@ -107,6 +112,9 @@ def continuum_gmm(
         2.1
     """
     points = as_array("nodes", nodes)
+    if is_labelled(node_weights) and (is_labelled(nodes) or not is_positional(node_weights.index)):
+        labels = nodes.index if is_labelled(nodes) else node_weights.reindex(points).index
+        node_weights = on_index("node_weights", node_weights, labels)
     if points.ndim == 0 or len(points) == 0:
         raise InputError("nodes must be an array with at least one node along its first axis")
     importance = (
@@ -114,15 +122,54 @@ def continuum_gmm(
     )
     if importance.shape != (len(points),) or isinstance(importance, np.ndarray) and not np.all(importance > 0):
         raise InputError(f"node_weights must be {len(points)} positive numbers, one for each node")
-    model = UserMoments(
-        moments, transform, as_parameters(init), points, importance, _weighting(weighting), optimizer, max_steps
-    )
+    model = UserMoments(moments, transform, init, points, importance, weighting, optimizer, max_steps)
     return _fit(model, data, weights, counts, cluster, cov, influence)
+
+
+def _conditions(model: UserMoments, row: PyTree, params: PyTree) -> PyTree:
+    """What the user's functions make of one row and one node."""
+    node = () if model.nodes is None else (jnp.zeros(model.nodes.shape[1:], model.nodes.dtype),)
+    terms = model.moments(params, jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), row), *node)
+    return terms if model.transform is None else model.transform(params, terms, *node)
+
+
+def _start(model: UserMoments, row: PyTree) -> PyTree:
+    return as_parameters(as_read_by(model.init, [partial(_conditions, model, row)]))
+
+
+def _inverts_integers(model: UserMoments, counted: PyTree, logical: PyTree) -> bool:
+    """Whether the functions apply ``~`` to rows whose booleans are ``counted`` as integers."""
+
+    def operations(rows: PyTree) -> str:
+        row = jax.tree.map(lambda column: column[0], rows)
+        return str(jax.make_jaxpr(partial(_conditions, model, row))(_start(model, row)))
+
+    try:
+        on_integers = operations(counted)
+    except Exception:  # it is raised again when the function is traced for the fit
+        return False
+    if not re.search(r"i64\[[\d,]*\] = not ", on_integers):
+        return False
+    if operations(logical).count(" = or ") > on_integers.count(" = or "):
+        raise InputError(
+            "moments both inverts and adds boolean columns, whose sum is then no count; write 1 - a for ~a"
+        )
+    return True
+
+
+def _with_arrays(model: UserMoments, table: Table) -> UserMoments:
+    """The model with its start and its weight matrix checked, and matched by label if they have labels."""
+    init, weighting = _start(model, table.row_shapes), model.weighting
+    if is_labelled(weighting):
+        shapes = jax.eval_shape(partial(_conditions, model, table.row_shapes), init)
+        named = isinstance(shapes, Mapping) or hasattr(shapes, "_fields")
+        weighting = by_term("weighting", weighting, leaf_labels(shapes) if named else None)
+    return replace(model, init=init, weighting=_weighting(weighting))
 
 
 def _weighting(weighting: Any) -> Any:
     if isinstance(weighting, str):
-        require_choice("weighting", weighting, ("two-step", "iterated", "cue"))
+        require_choice("weighting, if it is no matrix,", weighting, ("two-step", "iterated", "cue"))
         return weighting
     matrix = as_array("weighting", weighting).astype(float)
     if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2]:
@@ -137,9 +184,16 @@ def _weighting(weighting: Any) -> Any:
 
 
 def _fit(model: UserMoments, data: Any, weights: Any, counts: Any, cluster: Any, cov: Any, influence: bool) -> Estimate:
-    require_float64()
+    require_usable_jax()
     require_search_options(model.optimizer, model.max_steps)
-    table, cov = make_table(as_rows(data), weights, counts, cluster, numeric=False), as_covariance(cov)
+    if not callable(model.moments) or not (model.transform is None or callable(model.transform)):
+        raise InputError("moments and transform must be functions, as in lambda params, row: row - params")
+    data, index = on_one_index(data, "data")
+    options = {"weights": weights, "counts": counts, "cluster": cluster}
+    options, index = in_one_order({name: named_column(name, value, data) for name, value in options.items()}, index)
+    table = make_table(as_rows(data, partial(_inverts_integers, model)), **options, numeric=False)
+    cov = with_time(as_covariance(cov), index, data)
+    model = _with_arrays(model, table)
     if isinstance(cov, Textbook) and cov.iid:
         raise InputError('general moments have no formula for homoskedastic errors; use cov="robust" or cov="textbook"')
     cov.check(table)

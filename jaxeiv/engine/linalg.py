@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 _SINGULAR = 1e-13  # a column with less than this share of its variance to itself repeats the earlier ones
 _RIDGE = 1e-10
@@ -14,6 +14,11 @@ def _diagonal(matrix: Float[Array, "... m m"]) -> Float[Array, "... m"]:
     """A strided slice joins the operations around it, where `jnp.diagonal` compiles to several of its own."""
     m = matrix.shape[-1]
     return lax.slice_in_dim(matrix.reshape(*matrix.shape[:-2], m * m), 0, m * m, m + 1, axis=-1)
+
+
+def has_variance(covariance: Float[Array, "... m m"]) -> Bool[Array, "... m"]:
+    """Which columns are not all zeros, as those that only pad a matrix are."""
+    return _diagonal(covariance) != 0
 
 
 def scale_of(matrix: Float[Array, "... m m"]) -> Float[Array, "... m"]:
@@ -36,10 +41,12 @@ def whitener(covariance: Float[Array, "... m m"]) -> tuple[Float[Array, "... m m
 
     A column that repeats earlier ones has an own share of 0. A small ridge then keeps R finite: the combination
     without variance gets a very large weight, which does nothing if it is 0 and makes it a constraint if it is not.
+    A column of zeros gets that ridge by itself, and so changes nothing for the others.
     """
     m = covariance.shape[-1]
     scale, identity = scale_of(covariance), np.eye(m)[(None,) * (covariance.ndim - 2)]
-    correlation = covariance / (scale[..., None] * scale[..., None, :])
+    empty = ~has_variance(covariance)
+    correlation = covariance / (scale[..., None] * scale[..., None, :]) + _RIDGE * empty[..., None] * identity
     pivots = _diagonal(cholesky(lax.stop_gradient(correlation)))
     ridge = jnp.where(jnp.all(pivots**2 > _SINGULAR, axis=-1, keepdims=True), 0.0, _RIDGE)
     factor = cholesky(correlation + ridge[..., None] * identity)
@@ -48,9 +55,9 @@ def whitener(covariance: Float[Array, "... m m"]) -> tuple[Float[Array, "... m m
         if m > 1
         else 1 / (factor * scale[..., None])
     )
-    own = lax.stop_gradient(_diagonal(factor) ** 2)
+    own = jnp.where(empty, 1.0, lax.stop_gradient(_diagonal(factor) ** 2))
     weakest = own <= jnp.maximum(own.min(-1, keepdims=True, initial=1.0), 10 * _RIDGE)
-    return root, jnp.where((ridge > 0) & weakest, 0.0, own)
+    return root, jnp.where(empty | (ridge > 0) & weakest, 0.0, own)
 
 
 def inverse(covariance: Float[Array, "... m m"]) -> tuple[Float[Array, "... m m"], Float[Array, "... m"]]:

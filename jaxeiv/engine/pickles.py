@@ -2,7 +2,8 @@
 
 A pickle names one function, ``jaxeiv._unpickle``, and gives it the format's number and a class's path. That path is
 the public one, such as ``jaxeiv.Fit``, or a bare name in `_PRIVATE`, so files can move without breaking a pickle.
-Changing the attributes of a `storable` class takes a new format, and a migration here.
+Changing the attributes of a `storable` class takes a new format, and a migration: here, or in an
+estimator's own ``__setstate__``.
 """
 
 import functools
@@ -17,6 +18,9 @@ FORMAT = 2
 
 _PRIVATE = {
     "Inputs": "engine.run",
+    "Fixed": "engine.pytrees",
+    "Held": "engine.boundary.snapshot",
+    "Labelled": "engine.boundary.options",
     "Layout": "engine.rows.devices",
     "Table": "engine.rows.table",
     "Aliases": "formulas.parsing.names",
@@ -79,9 +83,22 @@ def _fit_from_1(state: dict[str, Any]) -> None:
     del state["_cov"], state["_names"]
 
 
+def _encoder_from_1(state: dict[str, Any]) -> None:
+    """Its specification evaluated the factors itself, and held what their transforms had learnt."""
+    spec = state["_spec"]
+    state.update(_learnt={} if spec is None else spec.transform_state, format_1=True)
+    for factor in (factor for term in getattr(spec, "formula", ()) for factor in term.factors if factor.expr != "1"):
+        factor.eval_method = "lookup"
+
+
 _FROM_FORMAT_1: dict[str, Callable[[dict[str, Any]], Any]] = {
     "Fit": _fit_from_1,
-    "Table": lambda state: state.update(stride=None, stand_in=state.pop("donor")),
+    "Encoder": _encoder_from_1,
+    "Aliases": lambda state: state.update(texts={}, derived={}, labelled=set()),
+    "Model": lambda state: state.update(option_columns=[], plain=True),
+    "Inputs": lambda state: state.update(effects=state["absorbed"]),
+    "HAC": lambda state: state.update(time=None),
+    "Table": lambda state: state.update(stride=None, padding=None, stand_in=state.pop("donor")),
     "Layout": lambda state: state.pop("tuned"),
 }
 

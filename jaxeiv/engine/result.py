@@ -6,14 +6,18 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jax.flatten_util import ravel_pytree
 from jax.scipy.special import gammaincc
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+from scipy import special
 
+from jaxeiv.engine.boundary.printing import table_text
 from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.pickles import storable
+from jaxeiv.engine.pytrees import flat, leaf_labels
 from jaxeiv.engine.status import Status
-from jaxeiv.engine.variance.distributions import chi_square_tail, t_quantile
+from jaxeiv.engine.variance.distributions import chi_square_tail, t_quantile, wild_pvalues, wild_quantiles
 
 
 @storable
@@ -78,7 +82,7 @@ class Concern(eqx.Module):
         ...     def solve(self, sample):
         ...         few = eiv.Concern(sample.nobs < 30, "There are few rows.")
         ...         return eiv.Solution(sample.mean(lambda row: row.x), diagnose=lambda: {"few": few})
-        >>> eiv.estimate(Doubtful(), [1.0, 3.0, 2.0], [0.0, 1.0, 5.0]).warnings
+        >>> eiv.estimate(Doubtful(), list(range(25)), list(range(25))).warnings
         ['There are few rows.']
     """
 
@@ -88,7 +92,7 @@ class Concern(eqx.Module):
 
 @storable
 class Estimate(eqx.Module):
-    """An immutable pytree of results. After a failure ``ok`` is false and the estimates are NaN.
+    """An immutable pytree of results. It prints as a table. After a failure ``ok`` is false and the estimates are NaN.
 
     Attributes:
         params: The terms of ``x``, then the controls, then the intercept; or a pytree shaped like ``init``.
@@ -102,7 +106,7 @@ class Estimate(eqx.Module):
         diagnostics: Tests by name.
         extras: Further quantities by name.
         concerns: Reasons for doubt by name; `warnings` lists the raised ones.
-        details: Arrays without standard errors, such as an estimated density.
+        details: Arrays without standard errors, such as an estimated density or ``effective_clusters``.
         draws: Bootstrap draws of the flattened ``params``, NaN where a draw failed.
         repaired: Whether a two-way cluster covariance had negative eigenvalues, which one-way variances replaced.
 
@@ -183,7 +187,7 @@ class Estimate(eqx.Module):
 
         Examples:
             >>> import jaxeiv as eiv
-            >>> estimate = eiv.estimate(eiv.OLS(), [1.0, 3.0, 2.0, 6.0], [0.0, 1.0, 2.0, 3.0])
+            >>> estimate = eiv.estimate(eiv.OLS(), [1.0, 3.0, 2.0, 6.0], [0.0, 1.0, 2.0, 3.0], cov="textbook")
             >>> print(estimate.conf_int()[0].round(2))
             [0.76 2.04]
         """
@@ -194,5 +198,55 @@ class Estimate(eqx.Module):
         if self.draws is not None:
             return jnp.nanquantile(self.draws, jnp.array([alpha / 2, 1 - alpha / 2]), axis=0).T
         centre = ravel_pytree(self.params)[0]
+        if "wild" in self.details:
+            return centre[:, None] - wild_quantiles(self.details["wild"], alpha) * ravel_pytree(self.bse)[0][:, None]
         reach = t_quantile(1 - alpha / 2, self.df) * ravel_pytree(self.bse)[0]
         return jnp.stack([centre - reach, centre + reach], axis=-1)
+
+    def __repr__(self) -> str:
+        """A table of the results; only their shapes for a batch, or inside a transformation."""
+        leaves = jax.tree.leaves(self)
+        if not all(eqx.is_array(leaf) and not isinstance(leaf, Tracer) for leaf in leaves) or not self._is_single():
+            return eqx.tree_pformat(self)
+        return (
+            _as_table(jax.device_get(self)) if np.asarray(self.status.code) == 0 else f"Failed: {self.status.message}"
+        )
+
+    def _is_single(self) -> bool:
+        return self.status.code is not None and np.ndim(self.status.code) == 0 and np.ndim(self.df) == 1
+
+
+def interval_limits(estimate: Estimate, alpha: float) -> Float[np.ndarray, "2 k"]:
+    """`Estimate.conf_int` for an estimate of NumPy arrays, with nothing to compile."""
+    if estimate.draws is not None:
+        return np.nanquantile(estimate.draws, [alpha / 2, 1 - alpha / 2], axis=0)
+    if "wild" in estimate.details:
+        return flat(estimate.params) - np.asarray(wild_quantiles(estimate.details["wild"], alpha)).T * flat(
+            estimate.bse
+        )
+    reach = special.stdtrit(estimate.df, 1 - alpha / 2) * flat(estimate.bse)
+    return flat(estimate.params) + np.array([-reach, reach])
+
+
+def pvalues_of(estimate: Estimate, statistics: np.ndarray) -> np.ndarray:
+    """Two-sided p-values of the flattened parameters' t statistics."""
+    if "wild" in estimate.details:
+        return np.asarray(wild_pvalues(estimate.details["wild"], statistics))  # pyright: ignore[reportArgumentType]
+    return 2 * special.stdtr(estimate.df, -np.abs(statistics))
+
+
+def _as_table(estimate: Estimate, alpha: float = 0.05) -> str:
+    values, errors = flat(estimate.params), flat(estimate.bse)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        statistics = values / errors
+    columns = [values, errors, statistics, pvalues_of(estimate, statistics)]
+    terms = list(zip(leaf_labels(estimate.params), *columns, *interval_limits(estimate, alpha), strict=True))
+    extras = [
+        row
+        for name, extra in estimate.extras.items()
+        for row in zip(leaf_labels({name: extra.value}), flat(extra.value), flat(extra.se), strict=True)
+    ]
+    facts = [("Observations", f"{float(estimate.nobs):,.10g}")]
+    facts += [("Clusters", " and ".join(f"{count:,.0f}" for count in estimate.clusters))] * bool(estimate.clusters.size)
+    messages = [f"Warning: {message}" for message in estimate.warnings]
+    return table_text("Estimate", facts, terms, extras, estimate, messages, alpha)

@@ -17,14 +17,14 @@ from jaxeiv.engine.compiling.compiled import compiled
 from jaxeiv.engine.estimator import Estimator, Row, Solution
 from jaxeiv.engine.pickles import storable
 from jaxeiv.engine.result import Concern, Estimate, Quantity, Test
-from jaxeiv.engine.rows.columns import on_columns
-from jaxeiv.engine.rows.table import Block, Table
+from jaxeiv.engine.rows.table import Table
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.status import Failure, Status
 from jaxeiv.engine.variance import resampling
-from jaxeiv.engine.variance.covariance import HAC, Bootstrap, Covariance, Robust, Textbook
-from jaxeiv.engine.variance.influence import Influence
-from jaxeiv.engine.variance.sandwich import Sandwich, Scores, repaired
+from jaxeiv.engine.variance.concerns import about_tests
+from jaxeiv.engine.variance.covariance import HAC, Bootstrap, Covariance, Robust
+from jaxeiv.engine.variance.intervals import FromInfluences, from_draws, linear_form
+from jaxeiv.engine.variance.jackknife import leave_out
 
 
 @storable
@@ -36,6 +36,7 @@ class Inputs(eqx.Module):
     cov: Covariance
     intercept: bool = eqx.field(static=True)
     absorbed: Any
+    effects: Any = 0.0  # all that they took, with those nested in the clusters
 
     @property
     def widths(self) -> dict[str, int]:
@@ -56,7 +57,7 @@ class Inputs(eqx.Module):
     def sample(self) -> tuple[Sample, Status]:
         """`checked_table` as an estimator sees it."""
         table, status = self.checked_table()
-        return Sample(table, self.cov, self.intercept), status
+        return Sample(table, self.cov, self.intercept, self.effects), status
 
     def on_devices(self, fn: Callable[..., tuple[PyTree, PyTree]], *args: PyTree) -> tuple[PyTree, PyTree]:
         """``fn(inputs, *args)`` with each device's own rows. It returns a result by row, and one that all share."""
@@ -88,7 +89,7 @@ def run(inputs: Inputs, influence: bool = False, progress: Callable[[int], None]
 
 @compiled
 def evaluate(inputs: Inputs, fn: Callable[..., PyTree], *args: PyTree) -> PyTree:
-    """``fn(estimator, sample, *args)``, compiled once for each ``fn``."""
+    """``fn(estimator, sample, *args)``, compiled once for each ``fn``, which is the library's own."""
     return inputs.on_devices(lambda inputs, *args: (None, fn(inputs.estimator, inputs.sample()[0], *args)), *args)[1]
 
 
@@ -109,15 +110,21 @@ def _bootstrap(inputs: Inputs, cov: Bootstrap, progress: Callable[[int], None] |
 def _refit(inputs: Inputs, seed: Array, batches: Array) -> Float[Array, "draws q"]:
     def draw(inputs: Inputs, seed: Array, number: Array) -> Array:
         table = resampling.resample(inputs.table, jax.random.fold_in(jax.random.key(seed), number))
-        sample, status = replace(inputs, table=table).sample()
-        solution = inputs.estimator.solve(sample)
-        flat = ravel_pytree((solution.params, solution.extras))[0]
-        return jnp.where(((status & solution.status).code == 0) & jnp.isfinite(flat.sum()), flat, jnp.nan)
+        return _solved(inputs, table)
 
     def draws(inputs: Inputs, seed: Array, batches: Array) -> tuple[None, Array]:
         return None, lax.map(jax.vmap(lambda number: draw(inputs, seed, number)), batches).reshape(batches.size, -1)
 
     return inputs.on_devices(draws, seed, batches)[1]
+
+
+def _solved(inputs: Inputs, table: Table) -> Float[Array, "q"]:
+    """The flattened parameters and extras from another table; NaN if they cannot be found."""
+    sample, status = replace(inputs, table=table).sample()
+    solution = inputs.estimator.solve(sample)
+    flat = ravel_pytree((solution.params, solution.extras))[0]
+    usable = (status.code == 0) | (status.code == Failure.ONE_CLUSTER)
+    return jnp.where(usable & (solution.status.code == 0) & jnp.isfinite(flat.sum()), flat, jnp.nan)
 
 
 @compiled
@@ -128,7 +135,7 @@ def _estimate(inputs: Inputs, draws: Array | None, keep_influence: bool) -> Esti
 
 def _estimate_here(inputs: Inputs, draws: Array | None, keep_influence: bool) -> tuple[Array | None, Estimate]:
     table, status = inputs.checked_table()
-    sample = Sample(table, inputs.cov, inputs.intercept)
+    sample = Sample(table, inputs.cov, inputs.intercept, inputs.effects)
 
     def solve() -> tuple[PyTree, Solution]:
         solution = inputs.estimator.solve(sample)
@@ -136,31 +143,34 @@ def _estimate_here(inputs: Inputs, draws: Array | None, keep_influence: bool) ->
 
     values, solution, influence, _ = sample.linearize(solve)
     (flat, unravel), k = ravel_pytree(values), ravel_pytree(solution.params)[0].size
-    enough = Status.require(table.nobs > k + inputs.absorbed, Failure.TOO_FEW_ROWS, table.nobs, k + inputs.absorbed)
-    status &= enough & solution.status
+    used = _unpadded(k, table) + inputs.absorbed
+    status &= Status.require(table.nobs > used, Failure.TOO_FEW_ROWS, table.nobs, used) & solution.status
     if draws is None:
-        sandwich, findings = sample.sandwich_during(partial(_scores, inputs, solution, influence, k), solution.diagnose)
-        cov, variances, df, was_repaired = _from_influences(inputs, table, solution, sandwich, k)
+        heavy_tailed = inputs.estimator.heavy_tailed
+        form = linear_form(solution, inputs.cov, table, heavy_tailed)
+        refits = partial(leave_out, inputs.table, table, flat, partial(_solved, inputs))
+        sizes = k, _unpadded(k, table), inputs.absorbed
+        last_pass = FromInfluences(inputs.cov, table, solution, influence, heavy_tailed, *sizes, form, refits)
+        sandwich, findings = sample.sandwich_during(last_pass.scores, solution.diagnose)
+        found = last_pass.finish(sandwich)
     else:
-        findings = solution.diagnose()
-        cov, failed = _from_draws(draws)
-        cov, variances, df, was_repaired = cov[:k, :k], jnp.diag(cov), jnp.full(k, jnp.inf), jnp.array(False)
-        status &= Status.require(2 * failed < len(draws), Failure.BOOTSTRAP_FAILED, failed, len(draws))
-    status &= Status.require(jnp.isfinite(flat[:k].sum() + cov.sum()), Failure.NOT_FINITE_RESULT)
+        findings, found = solution.diagnose(), from_draws(draws, k)
+    findings = {**about_tests(findings, table), **found.concerns, **findings}
+    status &= found.status & Status.require(jnp.isfinite(flat[:k].sum() + found.cov.sum()), Failure.NOT_FINITE_RESULT)
     ok = status.code == 0
 
     def or_nan(tree: PyTree) -> PyTree:
         return jax.tree.map(lambda a: jnp.where(ok, a, jnp.nan), tree)
 
-    (params, extras), (bse, extra_se) = unravel(or_nan(flat)), unravel(or_nan(jnp.sqrt(variances)))
+    (params, extras), (bse, extra_se) = unravel(or_nan(flat)), unravel(or_nan(jnp.sqrt(found.variances)))
     by_row = (
         or_nan(table.collect(lambda block: influence(block)[:k] * block.share[None], k)) if keep_influence else None
     )
     return by_row, Estimate(
         params=params,
         bse=bse,
-        cov=or_nan(cov),
-        df=df,
+        cov=or_nan(found.cov),
+        df=found.df,
         influence=None,
         nobs=table.nobs,
         clusters=table.clusters[: table.ways],
@@ -168,36 +178,11 @@ def _estimate_here(inputs: Inputs, draws: Array | None, keep_influence: bool) ->
         diagnostics=or_nan({name: test for name, test in findings.items() if isinstance(test, Test)}),
         extras={name: Quantity(value, extra_se[name]) for name, value in extras.items()},
         concerns={name: concern for name, concern in findings.items() if isinstance(concern, Concern)},
-        details=or_nan(solution.details),
+        details=or_nan(solution.details | found.details),
         draws=None if draws is None else or_nan(draws[:, :k]),
-        repaired=was_repaired,
+        repaired=found.repaired,
     )
 
 
-def _scores(inputs: Inputs, solution: Solution, influence: Influence, k: int, block: Block) -> Scores:
-    """The influences on the ``k`` parameters and on the extras, with leverage where intervals allow for heavy tails."""
-    values, leverage = influence(block), None
-    if inputs.estimator.heavy_tailed and not inputs.cov.first_order:
-        leverage = block.share * (0.0 if solution.leverage is None else on_columns(solution.leverage)(block.rows))
-    return Scores(values[:k], block.share, leverage, values[k:])
-
-
-def _from_influences(inputs: Inputs, table: Table, solution: Solution, sandwich: Sandwich, k: int) -> tuple[Array, ...]:
-    """The parameters' covariance, the variances of parameters and extras, degrees of freedom, and `repaired`."""
-    factors, df = inputs.cov.correction(table, k, inputs.absorbed)
-    joint, bound = sandwich.combined(factors)
-    cov, was_repaired = joint[:k, :k], jnp.array(False)
-    if table.ways == 2:
-        cov, was_repaired = repaired(cov, bound[:k, :k])
-    elif isinstance(inputs.cov, Textbook) and solution.textbook is not None:
-        formula = solution.textbook(inputs.cov.iid)
-        cov = cov if formula is None else formula * factors
-    df = jnp.minimum(df, sandwich.effective_df()[:k])
-    others = jnp.where(jnp.diag(joint) > 0, jnp.diag(joint), jnp.diag(bound))[k:]
-    return cov, jnp.concatenate([jnp.diag(cov), others]), df, was_repaired
-
-
-def _from_draws(draws: Array) -> tuple[Array, Array]:
-    good = jnp.isfinite(draws[:, :1])
-    centred = jnp.where(good, draws - jnp.where(good, draws, 0).sum(0, keepdims=True) / good.sum(), 0)
-    return centred.T @ centred / (good.sum() - 1), len(draws) - good.sum()
+def _unpadded(parameters: int, table: Table) -> Any:
+    return parameters if table.padding is None else parameters - table.padding.parameters

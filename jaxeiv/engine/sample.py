@@ -6,7 +6,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxeiv.engine.rows import summands
 from jaxeiv.engine.rows.columns import Columnwise, on_columns
@@ -25,6 +26,7 @@ class Sample:
 
     Attributes:
         intercept: Whether the model has an intercept.
+        absorbed: How many fixed effects were removed from the data.
 
     Examples:
         >>> import jaxeiv as eiv
@@ -38,8 +40,8 @@ class Sample:
 
     # Wherever a method takes a function of one row, it also takes a `Columnwise` function of a block.
 
-    def __init__(self, table: Table, cov: Covariance, intercept: bool) -> None:
-        self.intercept = intercept
+    def __init__(self, table: Table, cov: Covariance, intercept: bool, absorbed: Any = 0.0) -> None:
+        self.intercept, self.absorbed = intercept, absorbed
         self._table, self._cov, self._tape = table, cov, Tape(table)
         self._waiting: Callable[[Block], Scores] | None = None
         self._finished: Sandwich | None = None
@@ -57,6 +59,10 @@ class Sample:
             5.0
         """
         return self._table.nobs
+
+    def counted_rows(self) -> Float[Array, ""]:
+        """`nobs`, with influences going through it."""
+        return self._sum(lambda block: jnp.where(block.share > 0, 1 / block.share, 0.0), 0, self.nobs)
 
     @property
     def effective_size(self) -> Float[Array, ""]:
@@ -124,7 +130,17 @@ class Sample:
     @property
     def row_shapes(self) -> PyTree:
         """The shape and type of each entry of a row."""
-        return self._table.shape_of(lambda block: jax.tree.map(lambda a: a[..., 0], block.rows))
+        return self._table.row_shapes
+
+    def is_padding(self, columns: Callable[[Any], Float[Array, "m"]]) -> Bool[Array, "m"] | np.ndarray:
+        """Which of the ``columns`` that a function picks from a row are zeros that `jaxeiv.fit` has added."""
+        if (padding := self._table.padding) is None:
+            return np.zeros(jax.eval_shape(lambda row: columns(row), self.pivot).shape, bool)
+        return columns(padding.columns) != 0
+
+    def width(self, columns: Callable[[Any], Float[Array, "m"]]) -> Any:
+        """How many of them are not."""
+        return (~self.is_padding(columns)).sum()
 
     def mean(self, fn: Callable[[Any], PyTree], known: PyTree = None) -> PyTree:
         """The weighted mean of ``fn(row)``, a pytree of arrays, `Outer` products and `Bins`.
@@ -263,7 +279,7 @@ class Sample:
         """One block in every ``stride``, for searching under `once`. The stride need not be known when tracing."""
         table = replace(self._table, stride=stride)
         share, nobs = table.sum(lambda block: (block.count @ block.share, block.count.sum()))
-        return Sample(replace(table, total=table.total * share, nobs=nobs), self._cov, self.intercept)
+        return Sample(replace(table, total=table.total * share, nobs=nobs), self._cov, self.intercept, self.absorbed)
 
     def _covariance(self, scores: Callable[[Block], PyTree], shares_pass: bool) -> PyTree:
         """A user's function never shares the pass, since it may be called inside a loop that results cannot leave."""

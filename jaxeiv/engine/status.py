@@ -29,15 +29,24 @@ class Failure(IntEnum):
     NONE = "ok"
     NOT_FINITE_DATA = "the data hold NaN or infinity; drop those rows or give them count 0"
     BAD_WEIGHTS = "weights and counts must be finite and not negative, and {0:.0f} rows break that"
-    BAD_CLUSTERS = "cluster codes must be integers from 0 to n - 1, and {0:.0f} rows break that"
+    BAD_CLUSTERS = (
+        "cluster codes must be integers from 0 to n - 1, and {0:.0f} rows break that; "
+        "numpy.unique(ids, return_inverse=True)[1] makes them"
+    )
     TOO_FEW_ROWS = "too few rows: {0:g} for {1:.0f} parameters"
     ONE_CLUSTER = "clustered standard errors need at least two clusters"
     COLLINEAR = "the controls or instruments are collinear: column {0:.0f} (from 0) is constant or repeats others"
     NO_VARIATION = "column {0:.0f} (from 0) of x is constant, or collinear with the other regressors"
     NOT_IDENTIFIED = "the moments do not identify the parameters: their Jacobian is singular"
-    TOO_FEW_CLUSTERS = "{0:.0f} clusters are too few to weight {1:.0f} moments; use fewer moments or a one-step method"
+    TOO_FEW_CLUSTERS = (
+        "{0:.0f} clusters are too few to weight {1:.0f} moments; use a lower order, fewer instruments, the method "
+        '"2sls", or in gmm a matrix such as weighting=numpy.eye({1:.0f})'
+    )
     NOT_FINITE_START = "the moments are not finite at the starting values; choose another start"
-    NOT_CONVERGED = "the solver did not converge in {0:.0f} steps; try other starting values or more steps"
+    NOT_CONVERGED = (
+        "the solver did not converge in {0:.0f} steps; leave out optimizer= if you gave one. With a function of your "
+        "own, try other starting values, or more steps with gmm's max_steps="
+    )
     WEIGHTS_NOT_CONVERGED = "the iterated weights did not settle in {0:.0f} rounds; use fewer moments"
     NOT_FINITE_RESULT = "the estimate or its covariance is not finite"
     RELIABILITY_TOO_LOW = (
@@ -63,7 +72,7 @@ class Failure(IntEnum):
     REPLICATE_IS_COPY = "column {0:.0f} (from 0) of x is its own replicate; give a second, separate measurement"
     INSTRUMENTS_TOO_COARSE = (
         "the fitted regressors must take at least {0:.0f} distinct values, and their powers must not repeat the "
-        "controls; lower the degree, or add instruments"
+        "controls; add an instrument that takes more values"
     )
     DRIVERS_COLLINEAR = "driver {0:.0f} (from 0) is constant or repeats others; leave it out"
     COMPLEX_SLOPES = (
@@ -72,9 +81,17 @@ class Failure(IntEnum):
     )
     CURVE_NOT_FINITE = (
         "g or its derivative is not finite at the starting values. It must be so for every x, beyond the data too: "
-        "choose another start, or take the logarithm of a regressor that must be positive"
+        "choose another start, or give the logarithm of a regressor that must be positive, and write g in that"
     )
     CURVE_ALIVE = "the curve does not die out within the data, which WangHsiao needs; use Sieve"
+    CURVE_FLAT = (
+        "the search from the starting values in init ended where the moments do not identify the parameters. Choose a "
+        "start that suits the units of x and y, so that g is not flat over the data; or remove a redundant parameter"
+    )
+    JACKKNIFE_FAILED = (
+        "the model cannot be fitted without {0:.0f} of the clusters or rows, so it has no jackknife; if a dummy marks "
+        "each, absorb those after | in the formula"
+    )
 
 
 @storable

@@ -5,7 +5,7 @@ from typing import ClassVar
 from jaxeiv.engine.estimator import Estimator, Solution
 from jaxeiv.engine.linalg import inverse
 from jaxeiv.engine.sample import Sample
-from jaxeiv.estimators.common.linear import all_coefficients, homoskedastic_covariance, partial_out
+from jaxeiv.estimators.common.linear import all_coefficients, homoskedastic_covariance, linear_form, partial_out
 
 
 class OLS(Estimator):
@@ -31,4 +31,5 @@ class OLS(Estimator):
             all_coefficients(partialled, slopes),
             status=status,
             textbook=lambda iid: homoskedastic_covariance(sample, partialled, slopes, bread) if iid else None,
+            linear_form=lambda: linear_form(partialled, slopes),
         )

@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
+from jaxeiv.engine.boundary.labels import on_index
 from jaxeiv.engine.errors import InputError
 from jaxeiv.files.cells import to_series
 
@@ -43,6 +45,19 @@ def table_frame(data: Any, columns: Sequence[str] | None = None) -> pd.DataFrame
     return from_arrow((selected.collect() if hasattr(selected, "collect") else selected).to_arrow())
 
 
+def date_names(data: Any) -> list[str]:
+    """The columns of a table whose type may be that of a date."""
+    if isinstance(data, pd.DataFrame | Mapping):
+        return [str(name) for name, v in data.items() if getattr(getattr(v, "dtype", None), "kind", "O") in "MOU"]
+    import narwhals
+
+    return [
+        name
+        for name, kind in _narwhals(data).collect_schema().items()
+        if kind in (narwhals.Date, narwhals.Datetime, narwhals.String)
+    ]
+
+
 def checked_columns(columns: Sequence[str], names: list[str]) -> list[str]:
     """The columns asked for, once each, if each names exactly one column."""
     counts = Counter(names)
@@ -75,16 +90,42 @@ def _narwhals(data: Any) -> Any:
         ) from None
 
 
-def from_arrow(table: Any) -> pd.DataFrame:
-    return pd.DataFrame({name: to_series(table[name]) for name in table.column_names}, copy=False)
+def from_arrow(table: Any, dates: bool = False) -> pd.DataFrame:
+    """An Arrow table in pandas. Days are Python's dates, or timestamps if ``dates``."""
+    from_pandas = b"pandas" in (table.schema.metadata or {})
+    return pd.DataFrame({name: _typed(table[name], dates, from_pandas) for name in table.column_names}, copy=False)
+
+
+def _typed(column: Any, dates: bool, from_pandas: bool) -> pd.Series:
+    """Integers stay integers beside a missing value. Categories with no order of their own are sorted, as text is."""
+    if dates and pa.types.is_date(column.type):
+        return column.to_pandas(date_as_object=False)
+    if pa.types.is_integer(column.type) and column.null_count:
+        return column.to_pandas(types_mapper=lambda kind: pd.UInt64Dtype() if kind == pa.uint64() else pd.Int64Dtype())
+    series = to_series(column)
+    if pa.types.is_dictionary(column.type) and not (column.type.ordered or from_pandas):
+        return series.cat.reorder_categories(series.cat.categories.sort_values())
+    return series
 
 
 def _from_mapping(data: dict[str, Any]) -> pd.DataFrame:
     for name, values in data.items():
         if np.ndim(values) != 1:
             raise InputError(f"column {name!r} must have one dimension, but its shape is {np.shape(values)}")
+    index = next((values.index for values in data.values() if isinstance(values, pd.Series)), None)
     lengths = {name: len(values) for name, values in data.items()}
     if len(set(lengths.values())) > 1:
         raise InputError(f"the columns differ in length: {lengths}")
-    known = (np.ndarray, list, pd.Series, pd.api.extensions.ExtensionArray)
-    return pd.DataFrame({name: v if isinstance(v, known) else np.asarray(v) for name, v in data.items()}, copy=False)
+    return pd.DataFrame({name: _column(name, values, index) for name, values in data.items()}, index, copy=False)
+
+
+def _column(name: str, values: Any, index: pd.Index | None) -> Any:
+    if isinstance(values, pd.Series):
+        return on_index(f"column {name!r}", values, index).array
+    if isinstance(values, np.ndarray | list | pd.Index | pd.api.extensions.ExtensionArray):
+        return values
+    if isinstance(values, pa.Array) or hasattr(values, "__arrow_c_stream__"):
+        return from_arrow(pa.table({name: pa.chunked_array([values] if isinstance(values, pa.Array) else values)}))[
+            name
+        ].array
+    return np.asarray(values)

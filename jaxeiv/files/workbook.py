@@ -13,6 +13,7 @@ from typing import IO, Any
 import openpyxl
 import pandas as pd
 
+from jaxeiv.engine.boundary.process import one_thread_at_a_time
 from jaxeiv.engine.errors import InputError
 from jaxeiv.files.cells import Spelling, pc
 from jaxeiv.files.grid import HEAD_ROWS, Grid, Line, Options
@@ -35,7 +36,7 @@ class Workbook(Grid):
     @contextmanager
     def _book(self, values: bool = True) -> Iterator[Any]:
         with self.opener() as stream:
-            with warnings.catch_warnings(action="ignore"):  # about styles and other features that hold no data
+            with one_thread_at_a_time(), warnings.catch_warnings(action="ignore"):  # about styles, which hold no data
                 book = openpyxl.load_workbook(stream, read_only=True, data_only=values, keep_links=False)
             yield book
 

@@ -2,16 +2,17 @@
 
 from dataclasses import replace
 
+import equinox as eqx
 import numpy as np
 
 from jaxeiv import inference
 from jaxeiv.engine.errors import InputError
+from jaxeiv.engine.pytrees import flat
 from jaxeiv.engine.result import Estimate, Test
-from jaxeiv.engine.variance.covariance import HAC, Robust
 from jaxeiv.fitting.lookup import TermNames, as_terms, position_of, shared_terms
 from jaxeiv.fitting.result import Fit
 from jaxeiv.formulas.phrases import listed
-from jaxeiv.inference.common import flat
+from jaxeiv.inference.common import with_full_influences
 
 
 def difference_test(a: Fit, b: Fit, terms: TermNames = None) -> Test:
@@ -40,9 +41,9 @@ def difference_test(a: Fit, b: Fit, terms: TermNames = None) -> Test:
     terms = as_terms(terms)
     _require_same_rows(a, b)
     first, second = (
-        fit.model_data.inputs.cov if isinstance(fit.model_data.inputs.cov, HAC) else Robust() for fit in (a, b)
+        with_full_influences(fit.model_data.inputs).cov.with_length(len(a.model_data.rows)) for fit in (a, b)
     )
-    if first != second:
+    if not eqx.tree_equal(first, second):
         raise InputError("the fits allow for serial correlation differently; give both the same cov=")
     cluster = np.column_stack(a.model_data.design.cluster) if a.model_data.design.cluster else None
     options = {"counts": a.model_data.design.row_counts, "cluster": cluster, "cov": first}
@@ -61,7 +62,7 @@ def _require_same_rows(a: Fit, b: Fit) -> None:
     if not first.index.equals(second.index):
         raise InputError(
             f"the fits use different rows ({len(first):,} and {len(second):,}) or another order; fit both to one "
-            "table, after dropping the rows in which a column of either model is missing"
+            "table, after dropping the rows in which a column of either model is missing or a weight is 0"
         )
     for name in first.columns.intersection(second.columns):
         if not np.array_equal(first[name].to_numpy(), second[name].to_numpy()):

@@ -2,6 +2,7 @@
 
 import re
 import sys
+import threading
 
 import jax
 
@@ -11,6 +12,7 @@ from jaxeiv.engine.run import Inputs, run
 from jaxeiv.engine.status import Failure, Status
 from jaxeiv.engine.variance.covariance import Bootstrap
 from jaxeiv.formulas.model_data import ModelData
+from jaxeiv.formulas.padding import padded
 
 _BAD_INPUT = {
     Failure.NOT_FINITE_DATA,
@@ -31,12 +33,13 @@ _BAD_INPUT = {
 }
 
 
-def estimate_or_raise(data: ModelData, name: str) -> Estimate:
-    """The estimate in the basis of ``data.recoding``. Errors call the estimator ``name``."""
-    estimate = _run(data.inputs)
+def estimate_or_raise(data: ModelData, name: str, fits: int) -> Estimate:
+    """The estimate in the basis of ``data.recoding``. It is one of so many ``fits``, and errors call it ``name``."""
+    shared = padded(data.inputs, fits)
+    estimate = _run(shared.inputs)
     if estimate.status.code != 0:
         raise _failure(estimate.status, data.names.x, name)
-    return estimate
+    return shared.stripped(estimate)
 
 
 def _run(inputs: Inputs) -> Estimate:
@@ -45,7 +48,11 @@ def _run(inputs: Inputs) -> Estimate:
         return jax.device_get(run(inputs))
     from tqdm import tqdm
 
-    with tqdm(total=cov.reps, desc="Bootstrap", unit="draw", file=sys.stderr, leave=False) as bar:
+    class Bar(tqdm):
+        monitor_interval = 0  # its watcher is a thread that would outlive the fit
+
+    Bar.set_lock(threading.RLock())  # the default lock fixes the start method of multiprocessing
+    with Bar(total=cov.reps, desc="Bootstrap", unit="draw", file=sys.stderr, leave=False) as bar:
 
         def progress(done: int) -> None:
             bar.update(done - bar.n)

@@ -4,15 +4,18 @@ import sys
 import warnings
 from collections import ChainMap
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
+from jaxeiv.engine.boundary.process import one_thread_at_a_time
 from jaxeiv.engine.errors import IdentificationWarning
 from jaxeiv.engine.estimator import Estimator
-from jaxeiv.engine.variance.covariance import as_covariance
-from jaxeiv.files.read import as_frame, column_names
+from jaxeiv.files.read import column_names
 from jaxeiv.fitting.result import Fit, fit_model
-from jaxeiv.formulas.parsing.contradictions import check_estimator
 from jaxeiv.formulas.parsing.parse import parse
+from jaxeiv.formulas.task import Task
 
 ColumnNames = str | Sequence[str] | None
 
@@ -23,12 +26,14 @@ def fit(
     estimator: Estimator,
     *,
     instruments: ColumnNames = None,
-    replicate: ColumnNames = None,
+    replicate: ColumnNames | Mapping[str, str] = None,
     drivers: ColumnNames = None,
     weights: str | None = None,
     counts: str | None = None,
     cluster: ColumnNames = None,
     cov: Any = "robust",
+    demeaning: str = "corrected",
+    suspect: ColumnNames = None,
 ) -> Fit:
     """Fit a formula such as ``"y ~ me(x) + z | firm + year"`` to a table.
 
@@ -40,12 +45,16 @@ def fit(
         data: A pandas, polars or Arrow table, or the path of a file.
         estimator: For example ``Lewbel()`` or ``Cumulant(order=5)``.
         instruments: Outside instruments, as a formula piece such as ``"a + C(b)"``.
-        replicate: The column with a second measurement of each ``me()`` term.
+        replicate: The column with a second measurement of each ``me()`` term: in their order, or in a dict by term.
         drivers: The variables that drive heteroskedasticity, as a formula piece; all controls by default.
         weights: The column of sampling weights.
         counts: The column of frequency weights.
-        cluster: One or two columns of cluster ids.
-        cov: ``"robust"``, ``"textbook"``, ``"iid"``, ``"bootstrap"``, or a covariance object.
+        cluster: One or two columns of cluster ids. ``"a:b"`` makes a cluster of each combination.
+        cov: ``"robust"``, ``"textbook"``, ``"iid"``, ``"bootstrap"``, ``"hac"``, ``"jackknife"``, ``"wild"``, or a
+            covariance object.
+        demeaning: ``"corrected"`` drops singleton groups, and allows for what demeaning does to the errors.
+            ``"plain"`` only applies the estimator to demeaned data, as Stata's commands do.
+        suspect: Outside instruments whose `Fit.c_test` is added to the diagnostics.
 
     Raises:
         InputError: If the input cannot be used.
@@ -61,14 +70,30 @@ def fit(
         >>> fit.params.round(3).to_dict()
         {'educ': 0.262, 'exper': 0.112, 'Intercept': 1.795}
     """
-    options = {"instruments": instruments, "replicate": replicate, "drivers": drivers}
-    model = parse(
-        formula, column_names(data), callers_scope(), **options, weights=weights, counts=counts, cluster=cluster
-    )
-    check_estimator(model, estimator)
-    result = fit_model(model, as_frame(data, model.columns), None, estimator, as_covariance(cov))
-    for message in result.warnings:
-        warnings.warn(message, IdentificationWarning, stacklevel=2)
+    options = {"instruments": instruments, "replicate": replicate, "drivers": drivers, "cluster": cluster}
+    with one_thread_at_a_time():
+        model = parse(
+            formula, column_names(data), callers_scope(), **options, weights=weights, counts=counts, demeaning=demeaning
+        )
+        task = Task.of(model, data, estimator, cov)
+    result = fit_group(task, None, suspect)
+    task.keep_callers_values()
+    return result
+
+
+def fit_group(task: Task, positions: np.ndarray | None, suspect: ColumnNames, prefix: str = "", fits: int = 1) -> Fit:
+    """Fit the rows at ``positions``, or all, as one of so many ``fits``. Each warning starts with ``prefix``."""
+    result = fit_model(task.model, task.frame, positions, task.estimator, task.cov, fits)
+    if suspect is not None:
+        result.estimate = replace(
+            result.estimate, diagnostics=result.estimate.diagnostics | {"c_test": result.c_test(suspect)}
+        )
+    with one_thread_at_a_time():
+        disorder = task.order_warnings(result.model_data.design, positions)
+        result.notes += disorder
+        for category, messages in (UserWarning, disorder), (IdentificationWarning, result.warnings):
+            for message in messages:
+                warnings.warn(prefix + message, category, stacklevel=3)
     return result
 
 

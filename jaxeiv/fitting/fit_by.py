@@ -1,24 +1,24 @@
 """`fit_by`: a fit for each group of rows."""
 
 import warnings
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxeiv.engine.errors import EstimationError, IdentificationWarning, InputError
+from jaxeiv.engine.boundary.process import one_thread_at_a_time
+from jaxeiv.engine.errors import EstimationError, InputError
 from jaxeiv.engine.estimator import Estimator
 from jaxeiv.engine.pickles import storable
-from jaxeiv.engine.variance.covariance import as_covariance
-from jaxeiv.files.read import as_frame, column_names
-from jaxeiv.fitting.fit import ColumnNames, callers_scope
-from jaxeiv.fitting.result import Fit, fit_model
-from jaxeiv.formulas.parsing.contradictions import check_estimator
+from jaxeiv.files.read import column_names
+from jaxeiv.fitting.fit import ColumnNames, callers_scope, fit_group
+from jaxeiv.fitting.result import Fit
 from jaxeiv.formulas.parsing.names import named_columns
 from jaxeiv.formulas.parsing.parse import parse
 from jaxeiv.formulas.phrases import counted, listed
 from jaxeiv.formulas.rows import check_ids, group_codes, is_missing
+from jaxeiv.formulas.task import Task
 
 MAX_GROUPS = 20_000
 
@@ -45,12 +45,14 @@ def fit_by(
     estimator: Estimator,
     *,
     instruments: ColumnNames = None,
-    replicate: ColumnNames = None,
+    replicate: ColumnNames | Mapping[str, str] = None,
     drivers: ColumnNames = None,
     weights: str | None = None,
     counts: str | None = None,
     cluster: ColumnNames = None,
     cov: Any = "robust",
+    demeaning: str = "corrected",
+    suspect: ColumnNames = None,
 ) -> GroupFits:
     """Fit each group of rows that share a value of ``column``. The other arguments are those of `fit`.
 
@@ -68,21 +70,23 @@ def fit_by(
     by = named_columns("fit_by", column, available)
     if not by:
         raise InputError("fit_by needs the name of the column to group by")
-    options = {"instruments": instruments, "replicate": replicate, "drivers": drivers}
-    model = parse(formula, available, callers_scope(), **options, weights=weights, counts=counts, cluster=cluster)
-    check_estimator(model, estimator)
-    cov, fits = as_covariance(cov), GroupFits()
-    frame = as_frame(data, list(dict.fromkeys([*model.columns, *by])))
-    for key, positions in _groups(frame, by, fits.notes):
+    options = {"instruments": instruments, "replicate": replicate, "drivers": drivers, "cluster": cluster}
+    fits = GroupFits()
+    with one_thread_at_a_time():
+        model = parse(
+            formula, available, callers_scope(), **options, weights=weights, counts=counts, demeaning=demeaning
+        )
+        task = Task.of(model, data, estimator, cov, by)
+        groups = _groups(task.keys, by, fits.notes)
+    for key, positions in groups:
         key, group = key[0] if isinstance(column, str) else key, f"{', '.join(by)} = {', '.join(map(str, key))}"
         try:
-            fits[key] = result = fit_model(model, frame, positions, estimator, cov)
+            fits[key] = fit_group(task, positions, suspect, f"{group}: ", len(groups))
         except (InputError, EstimationError) as error:
             fits.failures[key] = type(error)(f"{group}: {error}")
             continue
-        result.notes += fits.notes
-        for message in result.warnings:
-            warnings.warn(f"{group}: {message}", IdentificationWarning, stacklevel=2)
+        fits[key].notes += fits.notes
+    task.keep_callers_values()
     if not fits:
         first = next(iter(fits.failures.values()))
         raise type(first)(f"every group failed; the first was {first}")

@@ -8,11 +8,14 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from jaxeiv.engine.boundary.labels import positions_of
 from jaxeiv.engine.errors import InputError
+from jaxeiv.engine.pytrees import flat
 from jaxeiv.engine.result import Test
 from jaxeiv.fitting.coefficients import Coefficients
 from jaxeiv.fitting.lookup import as_terms, no_such_term, position_of
-from jaxeiv.inference.common import flat, require_alpha
+from jaxeiv.formulas.evaluating.column_types import is_numeric
+from jaxeiv.inference.common import require_alpha
 from jaxeiv.inference.delta_method import least_df, linearise, root_of
 from jaxeiv.inference.wald import zero_test
 
@@ -25,6 +28,9 @@ def restrictions_test(fit: Coefficients, hypothesis: Any) -> Test:
         value, jacobian = _linearised(fit, hypothesis)
         gap, null = flat(value), "the restrictions hold"
     else:
+        if isinstance(hypothesis, pd.Series) and is_numeric(hypothesis):
+            positions_of("the hypothesis", hypothesis.index, list(hypothesis.index.unique()))
+            hypothesis = hypothesis.astype(float).to_dict()
         values = dict(hypothesis) if isinstance(hypothesis, Mapping) else dict.fromkeys(as_terms(hypothesis), 0.0)
         at = [position_of(term, fit.params.index) for term in as_terms(list(values))]
         gap, jacobian = fit.params.to_numpy()[at] - _numbers(values), np.eye(len(fit.params))[at]
@@ -40,6 +46,7 @@ def function_estimates(fit: Coefficients, fn: OfCoefficients, alpha: float) -> p
     def entries(params: Mapping[str, Any]) -> list:
         value = fn(params)
         named = dict(value) if isinstance(value, Mapping) else {"value": value}
+        labels.clear()  # the function is traced more than once
         for name, part in named.items():
             size = sum(np.size(leaf) for leaf in jax.tree.leaves(part))
             labels.extend([name] if size == 1 else [f"{name}[{entry}]" for entry in range(size)])

@@ -10,6 +10,7 @@ from jaxeiv.engine.errors import InputError
 from jaxeiv.fitting.hypotheses import estimates_frame
 from jaxeiv.fitting.lookup import TermNames, as_terms, position_of, shared_terms
 from jaxeiv.fitting.result import Fit
+from jaxeiv.formulas.rows import group_codes
 from jaxeiv.inference.common import require_alpha
 from jaxeiv.inference.pooling import correlation_across, minimum_distance
 
@@ -63,8 +64,9 @@ def _dependence(fits: list[Fit], at: np.ndarray) -> tuple[Iterable[Any], float]:
     if not names:
         _require_separate_rows(fits)
         return independent, np.inf
-    labels = pd.concat([fit.model_data.design.frame.loc[:, names] for fit in fits])
-    codes = [pd.factorize(labels[name])[0] for name in names]
+    ways = [fits[0].model_data.design.model.cluster_columns(name) for name in names]
+    labels = [pd.concat([fit.model_data.design.frame.loc[:, way] for fit in fits]) for way in ways]
+    codes = [group_codes([pd.Series(pd.factorize(ids)[0]) for _, ids in way.items()]) for way in labels]
     sizes = np.array([code.max() + 1 for code in codes])
     if np.array_equal(sizes, np.sum([fit.estimate.clusters for fit in fits], axis=0)):
         return independent, sizes.min()

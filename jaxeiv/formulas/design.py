@@ -9,14 +9,17 @@ import pandas as pd
 from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.estimator import Estimator, Names
 from jaxeiv.engine.pickles import storable
-from jaxeiv.formulas.effects import Effects
-from jaxeiv.formulas.encoding import MAX_COLUMNS, Columns, Encoder, numbers
+from jaxeiv.formulas.effects import Effects, singletons
+from jaxeiv.formulas.encoding import MAX_COLUMNS, Columns, Encoder
+from jaxeiv.formulas.evaluating.column_types import numbers
+from jaxeiv.formulas.evaluating.lags import with_lags
 from jaxeiv.formulas.parsing.model import Model, is_marked
 from jaxeiv.formulas.phrases import counted, listed
 from jaxeiv.formulas.rank import ROUNDING, Span
 from jaxeiv.formulas.rows import check_ids, group_codes, usable_rows
 
 _DEMEANING_ERROR = 1e-10  # of a column's spread
+_DATES_AS_DUMMIES = "{0} holds dates, and each got a dummy. For a trend in days write I(({0} - {0}.min()).dt.days)."
 
 
 @storable
@@ -76,13 +79,18 @@ class Design:
 def build(model: Model, frame: pd.DataFrame, estimator: Estimator) -> Design:
     """Evaluate ``model`` on the usable rows of ``frame``."""
     notes: list[str] = []
+    model, frame = with_lags(model, frame)
     usable = usable_rows(model, frame, notes)
     rows = np.flatnonzero(usable)
     frame = frame if len(rows) == len(frame) else frame.iloc[rows]
+    if model.effects and not model.plain and (alone := singletons(model, frame)).any() and not alone.all():
+        notes.append(f"Dropped {counted(alone.sum(), 'row')} that a fixed effect fits exactly (singletons).")
+        rows, frame = rows[~alone], frame.iloc[np.flatnonzero(~alone)]
     weights, counts = (None if name is None else numbers(frame[name], name) for name in (model.weights, model.counts))
-    for name in model.cluster:
-        check_ids(frame[name], notes)
-    cluster = [group_codes([frame[name]]) for name in model.cluster]
+    ways = [[frame[name] for name in model.cluster_columns(way)] for way in model.cluster]
+    for ids in (ids for way in ways for ids in way):
+        check_ids(ids, notes)
+    cluster = list(map(group_codes, ways))
     effects = Effects.of(model, frame, _product(weights, counts), notes) if model.effects else None
 
     encoder = Encoder(model.regressors, model.aliases, model.has_constant)
@@ -97,6 +105,7 @@ def build(model: Model, frame: pd.DataFrame, estimator: Estimator) -> Design:
     )
     for part in (encoder, instruments, drivers):
         _check_levels(part, model, notes)
+        notes += [_DATES_AS_DUMMIES.format(name) for name in part.dates(frame)]
     _check_sizes(raw, model, len(frame) + (counts is not None), effects)
     within = raw if effects is None else _demeaned(raw, effects)
     _check_outcome(raw, within)
@@ -134,6 +143,7 @@ def _check_sizes(raw: Variables, model: Model, rows: int, effects: Effects | Non
             f"too few rows: {counted(len(next(iter(raw.y.values()))), 'usable row')} for {counted(slopes, 'parameter')}"
             + (f" and {counted(absorbed, 'fixed effect')}" if absorbed else "")
             + "; use fewer terms or more data"
+            + ". What follows | is absorbed: instruments go in the argument of that name" * bool(absorbed)
         )
     if raw.replicate and len(raw.replicate) != len(raw.x):
         raise InputError(f"replicate must name one column for each term in me(), in order: {listed(raw.x)}")

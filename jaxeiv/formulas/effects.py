@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.estimator import Estimator
 from jaxeiv.engine.pickles import storable
 from jaxeiv.formulas.absorb import absorb, absorbed_rank
@@ -14,6 +13,9 @@ from jaxeiv.formulas.parsing.model import Model, argument_of
 from jaxeiv.formulas.phrases import counted
 from jaxeiv.formulas.rank import Span
 from jaxeiv.formulas.rows import check_ids, group_codes
+
+_LEAST_KEPT = 0.05
+_MOST_BANDS, _LEAST_BAND, _LONG_GROUP = 6, 500, 30
 
 
 @storable
@@ -25,19 +27,15 @@ class Effects:
     weights: np.ndarray | None
 
     @classmethod
-    def of(cls, model: Model, frame: pd.DataFrame, weights: np.ndarray | None, notes: list[str]) -> "Effects":
-        """The effects after the formula's ``|``."""
+    def of(cls, model: Model, frame: pd.DataFrame, weights: np.ndarray | None, notes: list[str] | None) -> "Effects":
+        """The effects after the formula's ``|``. Their ids are checked if there are ``notes`` to add to."""
         codes = {}
         for term in model.effects:
             aliases = [argument_of("C", factor.expr) or factor.expr for factor in term.factors]
-            if not all(alias in model.aliases.columns for alias in aliases):
-                raise InputError(
-                    f"a fixed effect is a column, or columns joined by : as in industry:year, unlike "
-                    f"{model.label(term)}; compute it as a column first"
-                )
             columns: list[Any] = [frame[model.aliases.columns[alias]] for alias in aliases]
             for column in columns:
-                check_ids(column, notes)
+                if notes is not None:
+                    check_ids(column, notes)
             codes[":".join(column.name for column in columns)] = group_codes(columns)
         return cls(codes, weights)
 
@@ -54,6 +52,27 @@ class Effects:
         """The degrees of freedom used, leaving out effects nested in a cluster but never the constant."""
         crossing = [codes for codes in self.codes.values() if not any(_nested(codes, other) for other in clusters)]
         return max(absorbed_rank(crossing), 1)
+
+    def kept_variances(self, counts: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """One less each row's leverage in the effects; and its demeaned error's variance, if all errors' is 1.
+
+        The two are the same without sampling weights. They are exact for the effect with the most levels. The others'
+        degrees of freedom are shared among the rows by the inverse size of their groups.
+        """
+        largest, *others = sorted(self.codes.values(), key=np.max, reverse=True)
+        counts = np.ones(len(largest)) if counts is None else counts
+        mass = counts if self.weights is None else self.weights
+
+        def share(codes: np.ndarray) -> np.ndarray:
+            return mass / counts / np.bincount(codes, mass)[codes]
+
+        leverage = share(largest)
+        kept, variance = 1 - leverage, 1 - 2 * leverage + np.bincount(largest, counts * leverage**2)[largest]
+        if not others:
+            return kept, variance
+        further, rank = sum(map(share, others)), self.rank([]) - largest.max() - 1
+        left = np.maximum(1 - further * rank / max((counts * kept) @ further, 1e-300), _LEAST_KEPT)
+        return kept * left, variance * left
 
     def remarks(self, counts: np.ndarray | None) -> list[str]:
         """A note on rows that an effect fits exactly."""
@@ -83,6 +102,35 @@ class Effects:
         kept = span.independent(range(len(between)))
         basis, between = span.basis(kept, len(residuals)), [between[position] for position in kept]
         return between if basis is None else basis(between)
+
+
+def singletons(model: Model, frame: pd.DataFrame) -> np.ndarray:
+    """A mask of the rows that are alone in a group of some effect, or would be once those are gone."""
+    groups = list(Effects.of(model, frame, None, None).codes.values())
+    counts = np.ones(len(frame)) if model.counts is None else frame[model.counts].to_numpy(float)
+    alone = np.zeros(len(frame), dtype=bool)
+    while True:
+        single = (np.bincount(codes, np.maximum(counts, 1) * ~alone)[codes] <= 1 for codes in groups)
+        if not (found := np.logical_or.reduce(list(single)) & ~alone).any():
+            return alone
+        alone |= found
+
+
+def bands_of(kept: np.ndarray, counts: np.ndarray) -> np.ndarray | None:
+    """Codes for bands of rows that keep a similar share of their error; None if one band will do.
+
+    Groups of each length start in a band of their own. Neighbours are then joined, those that differ least first.
+    """
+    lengths = np.rint(1 / np.maximum(1 - kept, 1 / _LONG_GROUP)).astype(int)
+    sizes = np.bincount(lengths, counts)
+    present = np.flatnonzero(sizes)
+    starts, sizes, totals = present, sizes[present], np.bincount(lengths, counts * kept)[present]
+    while len(starts) > 1 and (len(starts) > _MOST_BANDS or sizes.min() < _LEAST_BAND):
+        loss = np.diff(totals / sizes) ** 2 / (1 / sizes[1:] + 1 / sizes[:-1])
+        small = np.minimum(sizes[1:], sizes[:-1]) < _LEAST_BAND
+        first = np.delete(np.arange(len(starts)), 1 + np.argmin(np.where(small | ~small.any(), loss, np.inf)))
+        starts, sizes, totals = starts[first], np.add.reduceat(sizes, first), np.add.reduceat(totals, first)
+    return np.searchsorted(starts, lengths, side="right") - 1 if len(starts) > 1 else None
 
 
 def _nested(inner: np.ndarray, outer: np.ndarray) -> bool:

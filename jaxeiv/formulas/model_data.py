@@ -13,12 +13,14 @@ from jaxeiv.engine.estimator import Estimator, Names
 from jaxeiv.engine.pickles import storable
 from jaxeiv.engine.result import Estimate
 from jaxeiv.engine.run import Inputs, run
-from jaxeiv.engine.variance.covariance import Textbook
+from jaxeiv.engine.variance.covariance import HAC, Textbook
+from jaxeiv.engine.variance.wild_bootstrap import WildBootstrap
 from jaxeiv.formulas.design import Design, build
+from jaxeiv.formulas.effects import bands_of
 from jaxeiv.formulas.encoding import MAX_COLUMNS
-from jaxeiv.formulas.padding import bucket, stacked
+from jaxeiv.formulas.padding import bucket, padded, stacked
 from jaxeiv.formulas.parsing.model import Model
-from jaxeiv.formulas.rank import Span
+from jaxeiv.formulas.rank import Basis, Span
 from jaxeiv.formulas.recoding import Recoding
 from jaxeiv.inference.common import with_full_influences
 
@@ -31,7 +33,7 @@ class ModelData:
     Attributes:
         design: The labelled columns, on the rows used.
         rows: The positions of those rows in the user's table.
-        inputs: What the compiled program takes: the same rows in the basis of ``recoding``, and then padding.
+        inputs: The same rows as arrays in the basis of ``recoding``, and then a few absent ones.
         recoding: How that basis differs from the formula's.
     """
 
@@ -49,6 +51,8 @@ class ModelData:
         widths = {role: len(columns) for role, columns in design.within._asdict().items() if role != "y"}
         check_widths(estimator, widths, model.intercept)
         rows = design.rows if group is None else group[design.rows]
+        if isinstance(cov, HAC) and cov.time is not None:
+            cov = HAC(cov.lags, time=cov.time[rows])
         return cls(design, rows, *_packed(design, _on_rows(estimator, design, rows, len(frame)), cov))
 
     @property
@@ -58,14 +62,22 @@ class ModelData:
 
     def with_influences(self, full: bool) -> Estimate:
         """The estimate with the influences of the rows used; if ``full``, through every stage whatever ``cov`` is."""
-        inputs = with_full_influences(self.inputs) if full else self.inputs
-        estimate = self.recoding.restore(jax.device_get(run(inputs, influence=True)))
+        shared = padded(with_full_influences(self.inputs) if full else self.inputs)
+        estimate = self.recoding.restore(shared.stripped(jax.device_get(run(shared.inputs, influence=True))))
         return replace(estimate, influence=np.asarray(estimate.influence)[: len(self.rows)])
 
 
 def _packed(design: Design, estimator: Estimator, cov: Any) -> tuple[Inputs, Recoding]:
-    within, size, recoding = design.within, bucket(len(design.rows)), Recoding.of(design, estimator)
+    within, size = design.within, bucket(len(design.rows))
+    # The wild bootstrap restricts each coefficient in turn, so they must be the formula's own.
+    recoding = Recoding() if isinstance(cov, WildBootstrap) else Recoding.of(design, estimator)
+    y, bands = next(iter(within.y.values())), None
     x, controls = recoding.regressors(list(within.x.values()), list(within.controls.values()))
+    if design.effects is not None and estimator.identical_errors and not design.model.plain:
+        kept, variances = design.effects.kept_variances(design.counts)
+        scale, codes = np.maximum(variances, 1e-12) ** -0.5, bands_of(kept, design.row_counts)
+        y, x, controls = scale * y, [scale * column for column in x], [scale * column for column in controls]
+        bands = None if codes is None else stacked([codes == band for band in range(codes.max() + 1)], size, bool)
     drivers = _conditioned(list(within.drivers.values()), centre=True)
     if "drivers" in estimator.accepts and len(x) * len(drivers or controls) > MAX_COLUMNS:
         raise InputError(f"{estimator} would generate more than {MAX_COLUMNS:,} instruments; name fewer drivers")
@@ -79,11 +91,11 @@ def _packed(design: Design, estimator: Estimator, cov: Any) -> tuple[Inputs, Rec
     def vector(column: np.ndarray) -> np.ndarray:
         return stacked([column], size)[:, 0]
 
-    cluster = matrix(design.cluster, np.int32)
+    cluster, effects = matrix(design.cluster, np.int32), design.effects
     counted_twice = len(helpers) if isinstance(cov, Textbook) and cov.small else 0  # as controls and as effects
     inputs = prepare(
         _padded(estimator, len(x), size),
-        vector(*within.y.values()),
+        vector(y),
         stacked(x, size),
         controls=matrix(controls + helpers),
         instruments=matrix(_instruments(design, estimator)),
@@ -93,8 +105,11 @@ def _packed(design: Design, estimator: Estimator, cov: Any) -> tuple[Inputs, Rec
         weights=None if design.weights is None else vector(design.weights),
         counts=vector(design.row_counts),
         cluster=cluster[:, 0] if cluster is not None and cluster.shape[1] == 1 else cluster,
-        cov=cov,
-        absorbed=0 if design.effects is None else design.effects.rank(design.cluster) - counted_twice,
+        cov=cov.with_length(size),
+        absorbed=(0, 0)
+        if effects is None
+        else (effects.rank(design.cluster) - counted_twice, effects.rank([]) - len(helpers)),
+        bands=bands,
     )
     return inputs, recoding.with_helpers(len(helpers), len(estimator.labels(design.names)))
 
@@ -109,9 +124,14 @@ def _instruments(design: Design, estimator: Estimator) -> list[np.ndarray]:
     controls, instruments = list(design.within.controls.values()), list(design.within.instruments.values())
     if not instruments or not estimator.linear:
         return _conditioned(instruments, design.model.intercept)
-    first = len(controls) + len(design.raw.x)
-    basis = design.span.basis([*range(len(controls)), *range(first, first + len(instruments))], len(design.rows))
+    basis = instrument_basis(design)
     return instruments if basis is None else basis(controls + instruments)[len(controls) :]
+
+
+def instrument_basis(design: Design) -> Basis | None:
+    """What a linear estimator gets in place of the controls and the instruments, if they are ill conditioned."""
+    k, first = len(design.raw.controls), len(design.raw.controls) + len(design.raw.x)
+    return design.span.basis([*range(k), *range(first, first + len(design.raw.instruments))], len(design.rows))
 
 
 def _on_rows(estimator: Estimator, design: Design, positions: np.ndarray, table_rows: int) -> Estimator:
@@ -122,7 +142,10 @@ def _on_rows(estimator: Estimator, design: Design, positions: np.ndarray, table_
                 f"{estimator} has an option for each of {len(data):,} rows, but the table has {table_rows:,}"
             )
         estimator = estimator.with_row_data(np.asarray(data)[positions])
-    return estimator if design.effects is None else estimator.for_demeaned(list(design.raw.x.values()), design.mass)
+    if design.effects is None:
+        return estimator
+    kept = np.ones(len(positions)) if design.model.plain else design.effects.kept_variances(design.counts)[0]
+    return estimator.for_demeaned(list(design.raw.x.values()), design.mass, kept)
 
 
 def _padded(estimator: Estimator, p: int, size: int) -> Estimator:

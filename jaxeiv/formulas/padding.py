@@ -1,16 +1,112 @@
-"""Padding rows to a few sizes, so that tables of about the same size share a compiled program."""
+"""Padding rows and columns to a few sizes, so that similar models share a compiled program."""
 
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxeiv.engine.compiling.users_code import is_built_in
+from jaxeiv.engine.estimator import Names, Row
+from jaxeiv.engine.result import Estimate
+from jaxeiv.engine.rows.intake import make_table
+from jaxeiv.engine.rows.table import Padding
+from jaxeiv.engine.run import Inputs
+from jaxeiv.engine.variance.covariance import Bootstrap
+from jaxeiv.engine.variance.jackknife import Jackknife
+from jaxeiv.engine.variance.wild_bootstrap import WildBootstrap, with_wild_draws
 from jaxeiv.formulas.rank import blocks
 
-_SMALLEST_BUCKET = 256
+_SMALLEST_BUCKET, _SMALLEST_SHARED = 256, 4096
+_SMALL, _LARGE = 2**16, 2**19  # rows: up to the first a fit takes a sliver of its compile, and from the second as long
+_MANY_FITS = 50
+_FEW_REGRESSORS = 3  # some estimators have a moment for each regressor and control
+
+
+class Padded(NamedTuple):
+    """Inputs of a size that many models share.
+
+    Attributes:
+        inputs: What the compiled program takes.
+        kept: The positions of the model's own parameters, or None if it has no others.
+    """
+
+    inputs: Inputs
+    kept: np.ndarray | None = None
+
+    def stripped(self, estimate: Estimate) -> Estimate:
+        """An estimate of NumPy arrays, less the parameters and tests that came with the padding."""
+        tests = {name: test for name, test in estimate.diagnostics.items() if test.df != -1}
+        concerns = {name: one for name, one in estimate.concerns.items() if name != "rejected" or "overid" in tests}
+        estimate = replace(estimate, diagnostics=tests, concerns=concerns)
+        if (kept := self.kept) is None:
+            return estimate
+        parts = {name: getattr(estimate, name) for name in ("params", "bse", "df", "influence", "draws")}
+        parts = {name: None if value is None else value[..., kept] for name, value in parts.items()}
+        return replace(with_wild_draws(estimate, kept), **parts, cov=estimate.cov[np.ix_(kept, kept)])
+
+
+def padded(inputs: Inputs, fits: int = 1) -> Padded:
+    """Add absent rows and columns of zeros. The more work there is, as with many ``fits``, the fewer are added."""
+    table, widths, estimator = inputs.table, inputs.widths, inputs.estimator
+    resampled = (
+        isinstance(inputs.cov, Bootstrap | WildBootstrap) or isinstance(inputs.cov, Jackknife) and bool(table.slots)
+    )
+    size = table.length if resampled else _shared_length(table.length, fits)
+    quick = size <= _SMALL and fits <= _MANY_FITS and not resampled and widths["x"] <= _FEW_REGRESSORS
+    wider = _shared_widths(inputs, 16 if quick else 4) if size <= _LARGE and is_built_in(estimator) else {}
+    if size == table.length and not wider:
+        return Padded(inputs)
+
+    def longer(array: Any) -> Any:
+        return None if array is None else np.pad(array, [(0, size - len(array))] + [(0, 0)] * (array.ndim - 1))
+
+    rows = Row._make(map(longer, table.rows))
+    for name, width in wider.items():
+        own = getattr(rows, name) if widths[name] else np.zeros((size, 0))
+        rows = rows._replace(**{name: np.pad(own, [(0, 0), (0, width - widths[name])])})
+    table = make_table(rows, *map(longer, (table.weights, table.counts, table.cluster)), numeric=True)
+    estimator = estimator if rows.extra is None else estimator.with_row_data(rows.extra)
+    kept, added = None, 0
+    if "controls" in wider:
+        own, every = (estimator.labels(_names(inputs, k)) for k in (widths["controls"], wider["controls"]))
+        kept, added = np.flatnonzero(np.isin(every, own)), len(every) - len(own)
+    if wider:
+        flags = {name: 1.0 * (np.arange(wider.get(name, width)) >= width) for name, width in widths.items()}
+        table = replace(table, padding=Padding(Row(np.zeros(()), **flags), np.asarray(added)))  # pyright: ignore
+    return Padded(replace(inputs, estimator=estimator, table=table, cov=inputs.cov.with_length(size)), kept)
+
+
+def _shared_length(rows: int, fits: int) -> int:
+    """Powers of 4 for small tables, then powers of 2. Large ones keep their `bucket`."""
+    bits = (rows - 1).bit_length()
+    if rows <= _SMALL:
+        return max(_SMALLEST_SHARED if fits <= _MANY_FITS else _SMALLEST_BUCKET, 2 ** (bits + bits % 2))
+    return 2**bits if rows <= _LARGE else rows
+
+
+def _shared_widths(inputs: Inputs, step: int) -> dict[str, int]:
+    """Multiples of ``step``, for the inputs that can take columns of zeros.
+
+    Controls cannot if a user's function reads them. A model with no instrument to spare has a smaller program.
+    """
+    widths, estimator = inputs.widths, inputs.estimator
+    if widths["controls"] and not estimator.control_positions(_names(inputs, 1)):
+        return {}
+    can = {
+        "controls": estimator.takes_input("controls") and bool(estimator.control_positions(_names(inputs, 1))),
+        "instruments": widths["instruments"] > widths["x"],
+        "drivers": widths["drivers"] > 0,
+    }
+    return {name: max(-(-widths[name] // step), 1) * step for name in can if can[name]}
+
+
+def _names(inputs: Inputs, controls: int) -> Names:
+    x = [f"x{j}" for j in range(inputs.widths["x"])]
+    return Names("y", x, [f"control{j}" for j in range(controls)], inputs.intercept)
 
 
 def bucket(rows: int) -> int:
-    """The padded size: four sizes to each doubling up to 65,536 rows, where compiling costs most, and then 32."""
+    """The size that a table is kept at: one of four to each doubling up to 65,536 rows, and then one of 32."""
     step = 2 ** max(0, (rows - 1).bit_length() - (3 if rows <= 2**16 else 6))
     return max(_SMALLEST_BUCKET, -(-rows // step) * step)
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxeiv.engine.errors import InputError
-from jaxeiv.formulas.encoding import numbers
+from jaxeiv.formulas.evaluating.column_types import numbers
 from jaxeiv.formulas.parsing.model import Model
 from jaxeiv.formulas.phrases import counted
 
@@ -42,6 +42,11 @@ def usable_rows(model: Model, frame: pd.DataFrame, notes: list[str]) -> np.ndarr
             usable[positions[values == 0]] = False
             notes.append(f"Dropped {counted((values == 0).sum(), 'row')} where {name} is 0.")
     return usable
+
+
+def complete_rows(frame: pd.DataFrame) -> np.ndarray:
+    """A mask of the rows that have every value."""
+    return np.logical_and.reduce([np.ones(len(frame), dtype=bool), *(~is_missing(c) for _, c in frame.items())])
 
 
 def is_missing(column: pd.Series) -> np.ndarray:

@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from jaxeiv.engine.estimate import prepare
-from jaxeiv.engine.result import Estimate
+from jaxeiv.engine.result import Estimate, interval_limits
 from jaxeiv.engine.run import Inputs, run
 from jaxeiv.engine.variance.covariance import Robust, Textbook
 from jaxeiv.estimators.lewbel.lewbel import Lewbel
-from jaxeiv.inference.common import interval_limits, require_alpha, require_ok
+from jaxeiv.inference.common import require_alpha, require_ok
 
 
 class Bounds(NamedTuple):

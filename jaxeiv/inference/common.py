@@ -3,10 +3,7 @@
 from dataclasses import replace
 from numbers import Real
 
-import jax
 import numpy as np
-from jaxtyping import Float, PyTree
-from scipy import special
 
 from jaxeiv.engine.errors import EstimationError, InputError
 from jaxeiv.engine.result import Estimate
@@ -24,19 +21,6 @@ def require_ok(estimate: Estimate) -> None:
         raise InputError("this is a batch of estimates; take one with jax.tree.map(lambda a: a[i], estimates)")
     if estimate.status.code != 0:
         raise EstimationError(estimate.status.message)
-
-
-def flat(tree: PyTree) -> np.ndarray:
-    """What ``ravel_pytree`` gives, with nothing to compile."""
-    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
-
-
-def interval_limits(estimate: Estimate, alpha: float) -> Float[np.ndarray, "2 k"]:
-    """`Estimate.conf_int` for an estimate of NumPy arrays, with nothing to compile."""
-    if estimate.draws is not None:
-        return np.nanquantile(estimate.draws, [alpha / 2, 1 - alpha / 2], axis=0)
-    reach = special.stdtrit(estimate.df, 1 - alpha / 2) * flat(estimate.bse)
-    return flat(estimate.params) + np.array([-reach, reach])
 
 
 def with_full_influences(inputs: Inputs) -> Inputs:

@@ -8,9 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from jaxeiv.engine.boundary.process import require_own_process
 from jaxeiv.engine.errors import InputError
+from jaxeiv.engine.pytrees import flat
 from jaxeiv.engine.result import Estimate, Quantity
-from jaxeiv.inference.common import flat, require_ok
+from jaxeiv.inference.common import require_ok
 
 Function = Callable[[PyTree], PyTree]
 
@@ -47,8 +49,11 @@ def linearise(fn: Function, params: PyTree) -> tuple[PyTree, Float[np.ndarray, "
             raise InputError("the function of the parameters returned no numbers")
         return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(value)]), value
 
+    require_own_process()
     try:
-        jacobian, value = jax.device_get(jax.jit(jax.jacfwd(both, has_aux=True))(flat(params)))
+        reverse_only = "custom_vjp" in str(jax.make_jaxpr(both)(flat(params)))
+        differentiate = jax.jacrev if reverse_only else jax.jacfwd
+        jacobian, value = jax.device_get(jax.jit(differentiate(both, has_aux=True))(flat(params)))
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
         raise InputError("write the function with jax.numpy, not numpy, math or `if`, so it has derivatives") from error
     if not np.isfinite(flat(value).sum() + jacobian.sum()):

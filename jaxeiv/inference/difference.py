@@ -9,12 +9,15 @@ from jaxtyping import Array, ArrayLike
 
 from jaxeiv.engine.compiling.compiled import compiled
 from jaxeiv.engine.errors import InputError
+from jaxeiv.engine.pytrees import flat
 from jaxeiv.engine.result import Estimate, Test
+from jaxeiv.engine.rows.by_label import in_one_order, with_time
 from jaxeiv.engine.rows.intake import make_table
 from jaxeiv.engine.rows.table import Table
-from jaxeiv.engine.variance.covariance import HAC, Covariance, Robust, as_covariance
+from jaxeiv.engine.variance.choices import as_covariance
+from jaxeiv.engine.variance.covariance import HAC, Covariance, Robust
 from jaxeiv.engine.variance.sandwich import Scores, repaired
-from jaxeiv.inference.common import flat, require_ok
+from jaxeiv.inference.common import require_ok
 from jaxeiv.inference.delta_method import root_of
 from jaxeiv.inference.wald import zero_test
 
@@ -59,9 +62,10 @@ def difference_test(
         raise InputError('difference_test works from influences, so cov must be "robust" or HAC')
     if counts is None:  # a row of weight 0 is absent, and has no influence on anything
         counts = 1.0 * np.any(np.asarray(a.influence) != 0, axis=1) if a.nobs < len(first) else np.ones(len(first))
-    table = make_table(first - second, None, counts, cluster, numeric=True)
+    given, index = in_one_order({"counts": counts, "cluster": cluster})
+    table, cov = make_table(first - second, None, **given, numeric=True), with_time(cov, index)
     cov.check(table)
-    matrix, nobs, clusters = jax.device_get(_sum_of_squares(table, cov))
+    matrix, nobs, clusters = jax.device_get(sum_of_squares(table, cov))
     if nobs < a.nobs * (1 - 1e-12) or not all(np.array_equal(clusters, one.clusters) for one in (a, b)):
         raise InputError("give difference_test the counts= and cluster= that both estimates were made with")
     differs = np.sum((first - second) ** 2, axis=0) > 1e-16 * np.sum(first**2, axis=0)
@@ -73,7 +77,8 @@ def difference_test(
 
 
 @compiled
-def _sum_of_squares(table: Table, cov: Covariance) -> tuple[Array, Array, Array]:
+def sum_of_squares(table: Table, cov: Covariance) -> tuple[Array, Array, Array]:
+    """The covariance of the sum of a table's rows, its number of rows, and its numbers of clusters."""
     table, _ = table.count_and_check()
     factors, _ = cov.correction(table, 0, jnp.zeros(()))
     matrix, bound = cov.sandwich(table, lambda block: Scores(block.rows, jnp.ones_like(block.share))).combined(factors)

@@ -7,8 +7,9 @@ from jaxtyping import Float
 from scipy import special
 
 from jaxeiv.engine.errors import InputError
+from jaxeiv.engine.pytrees import flat
 from jaxeiv.engine.result import Estimate, Test
-from jaxeiv.inference.common import flat, require_ok
+from jaxeiv.inference.common import require_ok
 from jaxeiv.inference.delta_method import Function, least_df, linearise, root_of
 
 
@@ -17,7 +18,7 @@ def wald_test(estimate: Estimate, fn: Function) -> Test:
 
     Examples:
         >>> import jaxeiv as eiv
-        >>> estimate = eiv.estimate(eiv.OLS(), [1.0, 3.0, 2.0, 6.0], [0.0, 1.0, 2.0, 3.0])
+        >>> estimate = eiv.estimate(eiv.OLS(), [1.0, 3.0, 2.0, 6.0], [0.0, 1.0, 2.0, 3.0], cov="textbook")
         >>> round(eiv.inference.wald_test(estimate, lambda params: params[0] - 1).pvalue, 2)
         0.22
     """

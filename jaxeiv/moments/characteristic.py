@@ -83,12 +83,12 @@ class Rays:
         starts = jnp.pad(self.shifts, (0, self.p + 1 - axes))[None] * on_axis
         return starts + jnp.outer(self.steps, jnp.append(slopes, -1.0))
 
-    def products(self, slopes: Float[Array, "p"], exponents: Exponents | None = None) -> Callable[[Array], Outer]:
+    def products(self, slopes: Float[Array, "p"], exponents: Exponents | None = None) -> Callable[..., Outer]:
         """For a block z: the real and then the imaginary parts of exp(i s′z) at every point, times monomials of z."""
         points, direction, axes = self.points(slopes), jnp.append(slopes, -1.0), len(self.shifts)
         fixed = lax.stop_gradient(jnp.vstack([points[1 : 1 + axes], jnp.outer(self.nodes, direction)]))
 
-        def of_block(z: Float[Array, "p+1 b"]) -> Outer:
+        def of_block(z: Float[Array, "p+1 b"], bands: None = None) -> Outer:
             known = jnp.split(_waves(fixed, lax.stop_gradient(z), axes), 2)
             waves = jnp.concatenate(known_cos_sin(points @ z, *known))
             return Outer(waves, stored(power_products(z, exponents or self.exponents)))

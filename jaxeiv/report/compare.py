@@ -11,14 +11,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxeiv.engine.boundary.labels import is_positional
 from jaxeiv.engine.errors import InputError
+from jaxeiv.fitting.instruments.first_stage import strengths
 from jaxeiv.fitting.result import Fit
 from jaxeiv.formulas.phrases import listed
 from jaxeiv.report import export, markup
 from jaxeiv.report.markup import Panel, TableRow
+from jaxeiv.report.table_rows import FIRST_STAGE, TESTS, decimals, fact_rows, first_stage_rows, number, test_rows, union
 
 _PANEL_COLUMNS = 6
-_TESTS = {"overid": "Overidentification", "strength": "Strength", "heteroskedasticity": "Heteroskedasticity"}
 _Path = str | os.PathLike | None
 
 
@@ -88,12 +90,14 @@ class Comparison:
             raise InputError(f"digits must be a whole number from 0 to 17, not {digits!r}")
         if twice := [label for label, count in Counter(entry.label for entry in entries).items() if count > 1]:
             raise InputError(f"two fits are both labelled {twice[0]!r}; give them keys that differ as text")
-        known = sorted(_union(entry.fit.params.index for entry in self._entries), key="Intercept".__eq__)
+        known = sorted(union(entry.fit.params.index for entry in self._entries), key="Intercept".__eq__)
         terms = known if terms is None else [terms] if isinstance(terms, str) else terms
-        self._terms = dict(terms) if isinstance(terms, Mapping) else {term: term for term in terms}
+        renames = isinstance(terms, Mapping) or isinstance(terms, pd.Series) and terms.index.dtype.kind == "O"
+        self._terms = dict(terms) if renames else {term: term for term in terms}
         if unknown := [term for term in self._terms if term not in known]:
             raise InputError(f"no fit has the term {unknown[0]!r}; their terms are {listed(known, 30)}")
         self._digits, self._stars = digits, stars
+        self._strengths = {id(entry.fit): strengths(entry.fit) for entry in self._entries}
         self.notes = self._notes(hidden=[term for term in known if term not in self._terms])
         self.notes += [_failure(entry) for entry in entries if not isinstance(entry.fit, Fit)]
 
@@ -159,10 +163,13 @@ class Comparison:
         fits, rows = [entry.fit for entry in self._entries], {}
         estimates = [pd.concat([fit.params, fit.bse], axis=1) for fit in fits]
         extras, tests = [fit.extras for fit in fits], [fit.diagnostics for fit in fits]
-        for part, (frames, names) in enumerate([(estimates, self._terms), (extras, None), (tests, None)]):
-            for name in _union(frame.index for frame in frames) if names is None else names:
+        first = [self._strengths[id(fit)].loc[:, list(FIRST_STAGE)] for fit in fits]
+        for part, (frames, names) in enumerate(
+            [(estimates, self._terms), (extras, None), (tests, None), (first, None)]
+        ):
+            for name in union(frame.index for frame in frames) if names is None else names:
                 for quantity in frames[0].columns:
-                    label = name if names is None else names[name]
+                    label = f"first_stage[{name}]" if frames is first else name if names is None else names[name]
                     rows[part, name, label, quantity] = [frame[quantity].get(name, np.nan) for frame in frames]
         index = pd.MultiIndex.from_tuples([*(key[2:] for key in rows), ("nobs", "count")], names=["term", "quantity"])
         labels = pd.Index([entry.label for entry in self._entries])
@@ -207,12 +214,13 @@ class Comparison:
         fits = [entry.fit for entry in entries]
         estimates = [pd.concat([fit.params, fit.bse, fit.pvalues], axis=1) for fit in fits]
         terms = {term: label for term, label in self._terms.items() if any(term in fit.params.index for fit in fits)}
-        extras = {name: name for name in _union(fit.extras.index for fit in fits)}
+        extras = {name: name for name in union(fit.extras.index for fit in fits)}
         sections = [
             self._estimates(estimates, terms, ""),
             self._estimates([fit.extras for fit in fits], extras, "extra"),
-            _tests([fit.diagnostics for fit in fits]),
-            _facts(fits),
+            test_rows([fit.diagnostics for fit in fits]),
+            first_stage_rows([self._strengths[id(fit)] for fit in fits]),
+            fact_rows(fits),
         ]
         outcomes = [fit.outcome for fit in fits]
         if len(set(outcomes)) > 1:
@@ -224,15 +232,15 @@ class Comparison:
         """Two rows for each label, from frames of estimates, standard errors and perhaps p-values."""
         tables = [dict(zip(frame.index, frame.to_numpy(), strict=True)) for frame in frames]
         found = {name: [table.get(name) for table in tables] for name in labels}
-        needed = {name: _decimals([cell for cell in cells if cell is not None]) for name, cells in found.items()}
+        needed = {name: decimals([cell for cell in cells if cell is not None]) for name, cells in found.items()}
         shared = max([3, *(places for places in needed.values() if places == 4)])
         rows = []
         for name, cells in found.items():
             places = needed[name]
             style = ".2e" if places is None else f",.{max(places, shared) if places > 0 else 1}f"
             style = style if self._digits is None else f",.{self._digits}f"
-            values = ["" if c is None else _number(c[0], style) + self._marks(c) for c in cells]
-            errors = ["" if c is None else f"({_number(c[1], style)})" for c in cells]
+            values = ["" if c is None else number(c[0], style) + self._marks(c) for c in cells]
+            errors = ["" if c is None else f"({number(c[1], style)})" for c in cells]
             rows += [TableRow(str(labels[name]), values, kind), TableRow("", errors)]
         return rows
 
@@ -259,6 +267,8 @@ def entries(fits: Any) -> Iterator[Entry]:
     """Whatever `compare` takes, as a flat sequence."""
     if isinstance(fits, Fit) or hasattr(fits, "failures"):
         fits = [fits]
+    if isinstance(fits, pd.Series):
+        fits = fits.to_dict() if fits.index.is_unique and not is_positional(fits.index) else list(fits)
     if isinstance(fits, str) or not isinstance(fits, Iterable):
         raise InputError(f"compare takes a list or dict of the results of jaxeiv.fit, not a {type(fits).__name__}")
     values = list(fits.values() if isinstance(fits, Mapping) else fits)
@@ -290,7 +300,7 @@ def _remarks(fit: Fit) -> list[list[str]]:
     return [
         [f"Standard errors: {fit.cov_note.rstrip('.')}."],
         [f"{role}: {names}." for role, names in inputs.items() if names],
-        [f"{_TESTS.get(name, name)} tests the null: {test.null}." for name, test in tests if test.null and test.df > 0],
+        [f"{TESTS.get(name, name)} tests the null: {test.null}." for name, test in tests if test.null and test.df > 0],
         fit.notes,
         [f"Warning: {message.rstrip('.')}." for message in fit.warnings],
     ]
@@ -298,59 +308,6 @@ def _remarks(fit: Fit) -> list[list[str]]:
 
 def _failure(entry: Entry) -> str:
     return f"[{entry.label}] Failed: {str(entry.fit).rstrip('.')}."
-
-
-def _tests(frames: list[pd.DataFrame]) -> list[TableRow]:
-    """Three rows for each test. One with no degrees of freedom tests nothing, and is left blank."""
-    tables = [{name: values for name, *values in frame.itertuples() if values[1] > 0} for frame in frames]
-    rows = []
-    for name in _union(tables):
-        cells = [
-            (_number(t[0], ",.2f"), f"{t[1]:g}", "<0.001" if t[2] < 0.001 else _number(t[2], ".3f")) if t else ("",) * 3
-            for t in (table.get(name) for table in tables)
-        ]
-        statistics, df, pvalues = zip(*cells, strict=True)
-        rows += [
-            TableRow(_TESTS.get(name) or name, statistics),
-            TableRow("df", df, "detail"),
-            TableRow("p-value", pvalues, "detail"),
-        ]
-    return rows
-
-
-def _facts(fits: list[Fit]) -> list[TableRow]:
-    effects = [fit.model_data.design.effects.levels if fit.model_data.design.effects else {} for fit in fits]
-    clusters = [
-        dict(zip(fit.model_data.design.model.cluster, np.ravel(fit.estimate.clusters), strict=False)) for fit in fits
-    ]
-    return [
-        *(
-            TableRow(f"Fixed effects: {name}", ["Yes" if name in own else "No" for own in effects])
-            for name in _union(effects)
-        ),
-        *(
-            TableRow(f"Clusters: {name}", [f"{own[name]:,.0f}" if name in own else "" for own in clusters])
-            for name in _union(clusters)
-        ),
-        TableRow("Observations", [f"{fit.nobs:,.12g}" for fit in fits]),
-    ]
-
-
-def _decimals(cells: list[np.ndarray]) -> int | None:
-    """The places that show two digits of each standard error; None where powers of ten would be shorter."""
-    largest = max((abs(cell[0]) for cell in cells if np.isfinite(cell[0])), default=0.0)
-    # An error that is nothing beside its estimate is rounding, from a perfect fit.
-    scale = min((cell[1] for cell in cells if 1e-9 * abs(cell[0]) < cell[1] < np.inf), default=largest or 1.0)
-    places = 1 - math.floor(math.log10(scale))
-    return None if places > 7 or largest >= 1e9 else places
-
-
-def _number(value: float, style: str) -> str:
-    return format(value, "z" + style) if np.isfinite(value) else "n/a"
-
-
-def _union(lists: Iterable[Iterable[Any]]) -> list[Any]:
-    return list(dict.fromkeys(item for items in lists for item in items))
 
 
 def _plain(key: Hashable) -> Any:

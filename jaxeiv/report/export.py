@@ -9,6 +9,8 @@ from typing import Any
 
 import pandas as pd
 
+from jaxeiv.fitting.instruments.first_stage import has_first_stage
+
 
 def csv(frame: pd.DataFrame) -> str:
     """CSV at full precision. A name that a spreadsheet would run as a formula gets a leading apostrophe."""
@@ -33,6 +35,10 @@ def json(entries: Iterable[tuple[str, Any, Any]], terms: Sequence[str] | None) -
         record |= {"estimator": fit.name, "formula": fit.formula, "nobs": fit.nobs, "covariance": fit.cov_note}
         record["coefficients"] = [row for row in fit.tidy().to_dict("records") if not terms or row["term"] in terms]
         record |= {"diagnostics": fit.diagnostics.to_dict("index"), "extras": fit.extras.to_dict("index")}
+        if has_first_stage(fit):
+            first = fit.first_stage()
+            coefficients = first.coefficients.reset_index().to_dict("records")
+            record["first_stage"] = {"coefficients": coefficients, "diagnostics": first.diagnostics.to_dict("index")}
         document["fits"].append(record | {"notes": fit.notes, "warnings": fit.warnings})
     return dumps(_finite(document), indent=2, allow_nan=False, default=str) + "\n"
 

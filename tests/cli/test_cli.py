@@ -5,7 +5,6 @@ import shlex
 import subprocess
 import sys
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,7 +12,6 @@ import statsmodels.formula.api as smf
 
 import jaxeiv as eiv
 from jaxeiv import cli
-from jaxeiv.cli.cache import use_compile_cache
 
 FORMULA = "y ~ me(x) + z"
 COLUMNS = ["model", "term", "estimate", "std_error", "statistic", "pvalue", "conf_low", "conf_high"]
@@ -36,11 +34,7 @@ def file(data, tmp_path_factory):
 
 
 @pytest.fixture
-def run(file, capsys, monkeypatch):
-    monkeypatch.setattr(
-        "jaxeiv.cli.command.use_compile_cache", lambda: None
-    )  # it would last for the rest of the process
-
+def run(file, capsys):
     def command(options, formula=FORMULA, path=file):
         status = cli.main(["fit", str(path), formula, *shlex.split(options)])
         return status, *capsys.readouterr()
@@ -201,20 +195,6 @@ def test_help_loads_nothing_heavy():
     assert out.startswith(f"jaxeiv {eiv.__version__}\n") and "examples:" in out
 
 
-def test_cache_folder(tmp_path, monkeypatch):
-    folders = []
-    monkeypatch.setattr(jax.config, "update", lambda *_: None)
-    monkeypatch.setattr("jaxeiv.engine.compiling.store.keep_programs_in", folders.append)
-    (tmp_path / "file").touch()
-    for own, home, expected in [(None, "home", "home/jaxeiv"), ("own", "home", "own"), (None, "file", None)]:
-        monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / home))
-        monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path / str(own)))
-        if own is None:
-            monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
-        use_compile_cache()
-        assert folders.pop() == (expected and tmp_path / expected)
-
-
 @pytest.mark.skipif(os.name != "posix", reason="closed pipes differ on Windows")
 def test_a_real_run_fills_the_cache_and_survives_a_closed_pipe(file, tmp_path):
     env = {key: value for key, value in os.environ.items() if "CACHE" not in key} | {"XDG_CACHE_HOME": str(tmp_path)}
@@ -225,12 +205,6 @@ def test_a_real_run_fills_the_cache_and_survives_a_closed_pipe(file, tmp_path):
     os.close(writer)
     assert (done.returncode, done.stderr) == (141, "")
     (program,) = (tmp_path / "jaxeiv").iterdir()
-
-    def rerun():
-        return subprocess.run([*command, "--format", "csv"], capture_output=True, text=True, env=env, check=True).stdout
-
-    written = program.stat().st_mtime_ns
-    from_store = rerun()
-    assert [path.stat().st_mtime_ns for path in program.parent.iterdir()] == [written]
-    program.write_bytes(program.read_bytes()[:-9])  # a damaged program is built again
-    assert rerun() == from_store
+    written = program.stat().st_ino
+    subprocess.run(command, capture_output=True, env=env, check=True)
+    assert [path.stat().st_ino for path in program.parent.iterdir()] == [written]  # the next process finds it

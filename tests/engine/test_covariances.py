@@ -65,7 +65,8 @@ def test_two_way_clusters_agree_with_statsmodels_across_blocks(firms):
     other = cov_cluster_2groups(least_squares(y, x).fit(), firm, year)[0]
     assert_allclose(ours.cov, other * (len(y) - 2) / (len(y) - 1), rtol=1e-8)
     assert_allclose(ours.clusters, [len(set(firm)), 29])
-    assert_allclose(ours.conf_int(0.1)[:, 1], ours.params + stats.t.ppf(0.95, 28) * ours.bse, rtol=1e-9)
+    assert np.all((ours.df > 15) & (ours.df <= 28))
+    assert_allclose(ours.conf_int(0.1)[:, 1], ours.params + stats.t.ppf(0.95, ours.df) * ours.bse, rtol=1e-9)
     assert "and 29 clusters, times G/(G-1)" in eiv.Robust().describe(ours)
     assert not ours.repaired
     with pytest.raises(eiv.InputError, match="alpha"):

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxeiv as eiv
-from jaxeiv.engine.compiling import batching, options
+from jaxeiv.engine.compiling import batching, options, programs
 from jaxeiv.engine.rows import columns, devices
 from jaxeiv.engine.solving import problem
 from jaxeiv.engine.variance.distributions import chi_square_tail
@@ -41,10 +41,10 @@ def test_the_package_uses_no_private_part_of_jax_and_never_asks_its_version():
 
 
 def test_an_option_that_xla_lacks_is_dropped_once(monkeypatch):
-    known = ("xla_cpu_enable_fast_math", False)
-    monkeypatch.setattr(options, "_QUICK_OPTIONS", (("xla_no_such_option", True), known))
-    assert options.cpu_options.__wrapped__() == (known,)
-    assert options.cpu_options() is options.cpu_options()
+    known, found = {"xla_cpu_enable_fast_math": False}, options.compiler_options()
+    monkeypatch.setattr(options, "_QUICK_OPTIONS", {"xla_no_such_option": True} | known)
+    assert options.compiler_options.__wrapped__() == known
+    assert options.compiler_options() is found
 
 
 @settings(max_examples=8)
@@ -167,7 +167,7 @@ def test_igmm_explored_on_a_subsample_ends_at_the_same_minimum_with_no_false_riv
     monkeypatch.setattr(devices, "block_rows", lambda *_: 250)
     data_sets = [CASES["igmm"].arrays(16_000, seed) for seed in range(4)]
     whole = [eiv.estimate(eiv.IGMM(), **data) for data in data_sets]
-    jax.clear_caches()
+    monkeypatch.setattr(programs, "_recent", type(programs._recent)())
     monkeypatch.setattr(exploring, "_EXPLORED_ROWS", 2000)
     for data, expected in zip(data_sets, whole, strict=True):
         found = eiv.estimate(eiv.IGMM(), **data)

@@ -66,7 +66,7 @@ def test_the_investment_panel(reference):
 )
 def test_slopes_and_shares_are_found_whether_or_not_the_regressor_is_skewed(law):
     found, true, y = simulated(law)
-    assert not found.warnings
+    assert {name for name, concern in found.concerns.items() if concern.raised} <= {"rejected"}  # see its p-value
     assert found.diagnostics["overid"].pvalue > 0.001
     assert found.bse[0] < 0.03  # least squares is 0.5 too low or more
     assert np.all(np.abs(found.params - [2, -1, 1]) < 4 * found.bse)
@@ -110,3 +110,10 @@ def test_bad_options_are_refused(options, message):
 def test_too_many_conditions_are_refused_before_compiling(estimator, p):
     with pytest.raises(eiv.InputError, match="at most 6 mismeasured regressors and 2,000 conditions"):
         eiv.estimate(estimator, np.ones(50), np.ones((50, p)))
+
+
+@pytest.mark.slow
+def test_a_second_minimum_that_resamples_often_prefer_is_reported(reference):
+    panel = reference("investment_panel.dta")
+    with pytest.warns(eiv.IdentificationWarning, match="different minima"):
+        eiv.fit("ik ~ me(q) + cfk", panel[panel.fyear == 1985], eiv.IGMM())

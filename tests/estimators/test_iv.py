@@ -46,7 +46,7 @@ def test_robust_covariance_first_stage_f_and_j(weights):
     strength = ours.diagnostics["strength"]
     assert_allclose([strength.statistic, strength.df], [other.first_stage.diagnostics["f.stat"].iloc[0] / 3, 3])
     assert_test(ours.diagnostics["overid"], IVGMM(Y, EXOG, X[:, 0], OUTSIDE, weights=weights).fit().j_stat)
-    assert not ours.warnings
+    assert [name for name, concern in ours.concerns.items() if concern.raised] == ["rejected"]  # x lacks a column
 
 
 def test_useless_instruments_raise_a_concern():
@@ -82,7 +82,7 @@ def test_fewer_clusters_than_instruments_leave_nothing_to_test():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: eiv.IV("liml"), "'2sls', 'gmm2s'"),
+        (lambda: eiv.IV("3sls"), "'2sls', 'gmm2s'"),
         (lambda: estimate(eiv.IV(), instruments=None), "needs instruments"),
         (lambda: estimate(eiv.IV(), instruments=OUTSIDE[:, 0]), "an instrument for each of 2"),
         (lambda: estimate(eiv.OLS()), "would ignore instruments"),

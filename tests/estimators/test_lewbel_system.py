@@ -92,6 +92,7 @@ def test_overidentified_system_is_efficient_gmm():
     )
 
 
+@pytest.mark.slow
 def test_it_does_not_matter_which_equation_is_first():
     data, _ = market()
     one, other = (eiv.fit(formula, data, eiv.LewbelSystem()) for formula in (FORMULA, "p ~ me(q) + a + b + c"))
@@ -147,7 +148,8 @@ def test_too_little_heteroskedasticity_never_passes_quietly(spread):
 def test_overid_rejects_a_common_shock_that_moves_with_a_driver():
     data, _ = market()
     shock = np.exp(0.5 * data["c"]) * np.random.default_rng(1).normal(size=N)
-    fit = eiv.fit(FORMULA, data.assign(q=data["q"] + shock, p=data["p"] + 2 * shock), eiv.LewbelSystem(), cov="robust")
+    with pytest.warns(eiv.IdentificationWarning, match="restrictions are rejected"):
+        fit = eiv.fit(FORMULA, data.assign(q=data["q"] + shock, p=data["p"] + 2 * shock), eiv.LewbelSystem())
     assert fit.diagnostics.loc["overid", "pvalue"] < 0.001
 
 

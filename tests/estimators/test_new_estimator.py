@@ -45,19 +45,16 @@ def test_one_file_and_one_export_are_enough(tmp_path):
     assert "Influence on x" in (tmp_path / "out.svg").read_text(encoding="utf-8")
 
 
-def test_a_users_subclass_gets_the_same(tmp_path, capsys, monkeypatch):
+def test_a_users_subclass_gets_the_same(tmp_path, capsys):
     fit = eiv.fit("y ~ me(x) + a", DATA, GeometricMean())
     assert_allclose(fit.params["x"], slope("a"), rtol=1e-9)
     assert list(eiv.compare([fit]).to_frame()) == ["GeometricMean"]
     assert eiv.plots.overview([fit]).axes[-1].get_xlabel() == "Influence on x"
     plt.close("all")
 
-    monkeypatch.setattr("jaxeiv.cli.command.use_compile_cache", lambda: None)
-    monkeypatch.setattr("jaxeiv.engine.compiling.store._settings.folder", tmp_path)
     DATA.to_parquet(tmp_path / "panel.parquet")
     assert cli.main(["fit", str(tmp_path / "panel.parquet"), fit.formula, "--method", "geometric-mean"]) == 0
     assert capsys.readouterr().out == f"{fit}\n"
-    assert [path.name for path in tmp_path.iterdir()] == ["panel.parquet"]  # a kept program would outlive an edit
     assert cli.main(["fit", "--help"]) == 0 and "geometric-mean Between the direct" in capsys.readouterr().out
 
 

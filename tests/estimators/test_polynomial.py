@@ -201,7 +201,8 @@ def test_replicate_in_other_units_implies_a_negative_variance():
 
 def test_overid_rejects_an_instrument_that_enters_the_outcome():
     data = design()
-    assert by_instrument(data.assign(y=data["y"] + 0.3 * data["q"] ** 3)).diagnostics.loc["overid", "pvalue"] < 0.01
+    with pytest.warns(eiv.IdentificationWarning, match="restrictions are rejected"):
+        assert by_instrument(data.assign(y=data["y"] + 0.3 * data["q"] ** 3)).diagnostics.loc["overid", "pvalue"] < 0.01
 
 
 def test_too_few_distinct_values_fail():

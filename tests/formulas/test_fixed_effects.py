@@ -18,7 +18,7 @@ DATA["x"] += (DATA.kind == "p") + 0.5 * DATA.era
 @pytest.mark.slow
 def test_absorbed_effects_give_the_coefficients_of_dummies(name, options, drivers):
     estimator = getattr(eiv, name)(**options)
-    absorbed = eiv.fit(FORMULA + " | kind + era", DATA, estimator, weights="w")
+    absorbed = eiv.fit(FORMULA + " | kind + era", DATA, estimator, weights="w", demeaning="plain")
     dummies = eiv.fit(FORMULA + " + kind + C(era)", DATA, estimator, weights="w", drivers=drivers)
     assert list(absorbed.params.index) == ["x", "a", "b"]
     assert_allclose(absorbed.params, dummies.params.iloc[:3], rtol=1e-8)
@@ -57,7 +57,7 @@ def test_interacted_effects_and_a_control_that_they_absorb():
 
 def test_notes_on_singletons_and_on_degrees_of_freedom():
     data = DATA.assign(firm=DATA.firm.where(DATA.index > 3, DATA.index + 100))
-    fit = eiv.fit("y ~ x + a | firm", data, eiv.OLS())
+    fit = eiv.fit("y ~ x + a | firm", data, eiv.OLS(), demeaning="plain")
     assert fit.nobs == 440
     assert "Kept 4 rows that a fixed effect fits exactly" in fit.notes[0]
     assert "10% of the degrees of freedom" in fit.notes[1]
@@ -73,14 +73,14 @@ def test_too_low_a_reliability_names_the_least_that_would_do():
 
     least = 1 - residual("x ~ a + b + kind + C(era)") / residual("x ~ 1")
     with pytest.raises(eiv.EstimationError, match=f"reliability of x is too low.*{least:.4g}"):
-        eiv.fit(FORMULA + " | kind + era", DATA, eiv.Reliability(0.1), weights="w")
+        eiv.fit(FORMULA + " | kind + era", DATA, eiv.Reliability(0.1), weights="w", demeaning="plain")
 
 
 def test_the_least_reliability_of_one_of_two_regressors_is_that_with_dummies():
     messages = set()
     for effects in "| kind", "+ kind":
         with pytest.raises(eiv.EstimationError, match="reliability of x .* must exceed") as caught:
-            eiv.fit(f"y ~ me(x) + me(a) {effects}", DATA, eiv.Reliability([0.01, 0.7]))
+            eiv.fit(f"y ~ me(x) + me(a) {effects}", DATA, eiv.Reliability([0.01, 0.7]), demeaning="plain")
         messages.add(str(caught.value))
     assert len(messages) == 1
 

@@ -100,7 +100,8 @@ def test_a_cubic_in_a_regressor_near_2000():
     data = DATA.assign(t=2000 + DATA.x)
     raw, centred = ols("y ~ t + I(t**2) + I(t**3)", data), ols("y ~ x + I(x**2) + I(x**3)", data)
     assert_same(raw, centred, [2], rtol=1e-5)
-    assert_allclose(raw.predict(se=True), centred.predict(se=True), atol=1e-5)
+    columns = ["estimate", "std_error"]
+    assert_allclose(raw.predict(se=True)[columns], centred.predict(se=True)[columns], atol=1e-5)
 
 
 def test_a_polynomial_in_a_mismeasured_regressor_near_2000():

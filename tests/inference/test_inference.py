@@ -130,7 +130,7 @@ def test_the_narrowest_combination_in_a_sample_ignores_the_drivers():
 
 @pytest.mark.slow
 def test_bounds_under_fixed_effects_are_those_with_dummies():
-    absorbed = fit(eiv.Lewbel(), formula="y ~ me(x) + t | firm").bounds(0.3).loc["x"]
+    absorbed = fit(eiv.Lewbel(), formula="y ~ me(x) + t | firm", demeaning="plain").bounds(0.3).loc["x"]
     root = np.sqrt(DATA.copies.to_numpy())
     design = root[:, None] * np.column_stack([DATA.t, pd.get_dummies(DATA.firm)])
     columns = root[:, None] * DATA[["x", "y"]].to_numpy()
@@ -229,8 +229,9 @@ def theirs():
 def test_wald_tests_agree_with_statsmodels(ols, theirs):
     def check(hypothesis, same):
         ours, other = ols.wald_test(hypothesis), theirs.f_test(same)
-        expected = [other.fvalue * other.df_num, other.df_num, other.pvalue]
-        assert_allclose([ours.statistic, ours.df, ours.pvalue], expected, rtol=1e-6)
+        assert_allclose([ours.statistic, ours.df], [other.fvalue * other.df_num, other.df_num], rtol=1e-6)
+        tails = stats.f.sf(other.fvalue, other.df_num, ols.estimate.df)  # on the least of its terms' own df
+        assert other.pvalue <= ours.pvalue and np.isclose(tails, ours.pvalue, rtol=1e-5, atol=0).any()
 
     check(["year", "I(year ** 2)"], "t = 0, I(t ** 2) = 0")
     check({"x": 1.2, "I(year ** 2)": -0.1}, "x = 1.2, I(t ** 2) = -0.1")

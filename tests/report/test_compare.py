@@ -54,7 +54,7 @@ def test_text_has_errors_under_estimates_and_tests_under_those(ols, iv):
     assert row(table, "Observations") == ["240", "240"]
     assert str(table).index("Intercept") < str(table).index("Overidentification")
     assert "[IV] Instruments: a, b." in table.notes
-    assert f"Standard errors: {ols.cov_note}." in table.notes
+    assert f"[OLS] Standard errors: {ols.cov_note}." in table.notes
 
 
 def test_frame_and_csv_hold_every_digit(ols, iv, tmp_path):

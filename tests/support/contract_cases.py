@@ -89,6 +89,7 @@ CASES = {
     "ols": Case(eiv.OLS()),
     "iv": Case(eiv.IV(), ("controls", "instruments")),
     "iv-gmm2s": Case(eiv.IV("gmm2s"), ("controls", "instruments")),
+    "iv-fuller": Case(eiv.IV("fuller"), ("controls", "instruments")),
     "reliability": Case(eiv.Reliability(0.9)),
     "newcomer": Case(GeometricMean()),
     "cumulant": Case(eiv.Cumulant(5)),
@@ -105,5 +106,5 @@ CASES = {
         eiv.Sieve(curve_with_controls, START | {"d": 0.0}), bump_data_with_controls, ("controls", "instruments")
     ),
 }
-SLOW = {"iv-gmm2s", "lewbel-gmm2s", "lewbel-gmm", "lewbel-system", "polynomial-instruments", "igmm"}
+SLOW = {"iv-gmm2s", "iv-fuller", "lewbel-gmm2s", "lewbel-gmm", "lewbel-system", "polynomial-instruments", "igmm"}
 SLOW |= {"wang-hsiao", "sieve", "sieve-controls"}

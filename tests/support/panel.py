@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from numpy.testing import assert_allclose
 
 FORMULA = "y ~ me(x) + a + b"
 INSTRUMENTS = "u + v"
@@ -29,3 +30,9 @@ def make_panel(rows=440, seed=0):
             "w": rng.uniform(0.5, 2, rows),
         }
     )
+
+
+def assert_same_fit(fit, other, rtol=1e-9):
+    """The same estimates, standard errors and number of rows, whatever the labels."""
+    assert_allclose([fit.params, fit.bse], [other.params, other.bse], rtol=rtol, atol=1e-12)
+    assert fit.nobs == other.nobs

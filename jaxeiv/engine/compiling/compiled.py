@@ -2,67 +2,58 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 from jax.core import Tracer
 
-from jaxeiv.engine.compiling.batching import is_faster_one_by_one, one_by_one_under_vmap
-from jaxeiv.engine.compiling.options import cpu_options
-from jaxeiv.engine.compiling.store import keeps_programs, kept_program
+from jaxeiv.engine.boundary.process import require_own_process
+from jaxeiv.engine.compiling.batching import is_faster_one_by_one
+from jaxeiv.engine.compiling.fingerprint import Fingerprint, digest, shapes_of
+from jaxeiv.engine.compiling.programs import Recipe, run_program
+from jaxeiv.engine.compiling.users_code import frozen, holds_users_code
+from jaxeiv.engine.estimator import Estimator
+
+
+def compiled(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """``fn`` under ``jit``, with all that is not an array taken as static, and users' code keyed on what it computes.
+
+    A function among the arguments must be the library's own.
+    """
+
+    @functools.wraps(fn)
+    def call(first: Any, *others: Any) -> Any:
+        require_own_process()
+        table = getattr(first, "table", None)
+        if table is not None:
+            first = replace(first, estimator=frozen(first.estimator, table))
+        args = first, *others
+        leaves, structure = jax.tree.flatten(args)
+        arrays, static = eqx.partition(leaves, eqx.is_array)
+        recipe = Recipe(fn, structure, tuple(static))
+        if own := _with_users_code(args):
+            recipe = recipe._replace(code=Fingerprint(own, functools.partial(digest, recipe.call, shapes_of(arrays))))
+        traced = any(isinstance(array, Tracer) for array in arrays)
+        recipe = recipe._replace(one_by_one=traced and table is not None and is_faster_one_by_one(table))
+        nested = traced or _is_tracing()
+        result = run_program(recipe, arrays, nested)
+        if not nested and any(isinstance(array, np.ndarray) and array.size > 1 for array in arrays):
+            jax.block_until_ready(result)  # the program reads those arrays in place, and the caller may change them
+        return result
+
+    return call
+
+
+def _with_users_code(args: tuple) -> list[Estimator]:
+    """The estimators that hold code of the user's which has not been traced, less their arrays."""
+    nodes = jax.tree.leaves(args, is_leaf=lambda node: isinstance(node, Estimator))
+    own = [node for node in nodes if isinstance(node, Estimator) and holds_users_code(node)]
+    return eqx.filter(own, eqx.is_array, inverse=True)
 
 
 def _is_tracing() -> bool:
     """Whether a caller's ``jit`` is recording this call, which it does even if every argument is a constant."""
     return isinstance(jax.lax.stop_gradient(np.zeros(())), Tracer)
-
-
-def _holds_users_code(inputs: Any, others: list) -> bool:
-    """Such code can change between runs while its name, by which a kept program is found, stays the same."""
-    return any(map(callable, others)) or not type(getattr(inputs, "estimator", inputs)).__module__.startswith("jaxeiv.")
-
-
-class _Static(NamedTuple):
-    """What a program is compiled for, besides the shapes of its arrays."""
-
-    structure: Any
-    others: tuple  # the leaves that are not arrays, with None in the places of those that are
-    one_by_one: bool
-
-    def call(self, fn: Callable[..., Any], arrays: list) -> Any:
-        def program(arrays: list) -> Any:
-            leaves = [other if array is None else array for array, other in zip(arrays, self.others, strict=True)]
-            return fn(*jax.tree.unflatten(self.structure, leaves))
-
-        return one_by_one_under_vmap(program, arrays) if self.one_by_one else program(arrays)
-
-
-def compiled(fn: Callable[..., Any]) -> Callable[..., Any]:
-    """``fn`` under ``jit``, with all that is not an array taken as static. The first argument is or has a table."""
-
-    def flat(static: _Static, arrays: list) -> Any:
-        return static.call(fn, arrays)
-
-    flat.__name__ = flat.__qualname__ = fn.__name__
-
-    @functools.cache
-    def jitted(options: tuple) -> Any:
-        return jax.jit(flat, static_argnums=0, compiler_options=dict(options))
-
-    @functools.wraps(fn)
-    def call(*args: Any) -> Any:
-        leaves, structure = jax.tree.flatten(args)
-        arrays, others = eqx.partition(leaves, eqx.is_array)
-        table, traced = getattr(args[0], "table", args[0]), any(isinstance(leaf, Tracer) for leaf in leaves)
-        static = _Static(structure, tuple(others), traced and is_faster_one_by_one(table))
-        if table.layout.platform != "cpu" or traced or _is_tracing():  # JAX takes options only at the outermost jit
-            return jitted(())(static, arrays)
-        program = jitted(cpu_options())
-        if not keeps_programs() or _holds_users_code(args[0], others):
-            return program(static, arrays)
-        key = fn.__name__, cpu_options(), static
-        return kept_program(key, arrays, lambda: program.lower(static, arrays).compile())(arrays)
-
-    return call

@@ -1,21 +1,22 @@
 """The options that programs are compiled with."""
 
 import functools
+from typing import Any
 
 import jax
 
-_QUICK_OPTIONS = (("xla_cpu_use_fusion_emitters", False),)  # where XLA has it, compiling takes half as long
+_QUICK_OPTIONS = {"xla_cpu_use_fusion_emitters": False}  # where XLA has it, compiling takes half as long
 
 
 @functools.cache
-def cpu_options() -> tuple:
+def compiler_options() -> dict[str, Any]:
     """The options that this release of XLA knows. An unknown one is refused only when a program is compiled."""
 
-    def known(option: tuple) -> bool:
+    def known(name: str) -> bool:
         try:
-            jax.jit(lambda: None).lower().compile(compiler_options=dict([option]))
+            jax.jit(lambda: None).lower().compile(compiler_options={name: _QUICK_OPTIONS[name]})
         except jax.errors.JaxRuntimeError:
             return False
         return True
 
-    return tuple(filter(known, _QUICK_OPTIONS))
+    return {name: value for name, value in _QUICK_OPTIONS.items() if jax.default_backend() == "cpu" and known(name)}

@@ -1,12 +1,20 @@
-"""Keeping compiled programs between runs of the command line."""
+"""The compile cache: programs kept on disk between processes.
+
+JAX's own cache is one setting for the whole process, so it cannot take these programs without taking the user's too.
+Its executables can only be read with `pickle`, and are machine code in any case. So a file is opened only if it and
+its folder belong to this user, and nobody else may write to them.
+"""
 
 import functools
 import hashlib
 import os
 import pickle
 import platform
-from collections.abc import Callable
-from contextlib import suppress
+import re
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,69 +23,149 @@ import equinox as eqx
 import jax
 import jaxlib
 import numpy as np
+import platformdirs
 from jax.experimental import serialize_executable
 
-
-@dataclass
-class _Settings:
-    folder: Path | None = None
-
-
-_settings = _Settings()
-_loaded: dict[Path, Any] = {}
+MOST_BYTES = 256 * 2**20
 _DIGEST_BYTES = 32
+_OURS = re.compile(r"[0-9a-f]{64}(\..*)?")  # with a suffix, a draft
 
 
-def keep_programs_in(folder: Path | None) -> None:
-    """Keep compiled programs in ``folder``, or nowhere.
+@dataclass(frozen=True)
+class Store:
+    """A private folder of programs, from which the least recently used are removed."""
 
-    JAX's own cache still needs the program traced and lowered, which takes longer than all the rest of a small fit.
-    Stored programs are found by their arguments alone, so this is only for programs that hold no user's code.
-    """
-    _settings.folder = folder
+    folder: Path
+    most_bytes: int
+
+    @classmethod
+    def open(cls) -> "Store | None":
+        """The store that the settings name, or None if it is turned off or cannot be trusted."""
+        settings = jax.config.values
+        limit = settings["jax_compilation_cache_max_size"]
+        if os.environ.get("JAXEIV_CACHE", "").lower() in ("0", "false", "no", "off"):
+            return None
+        with suppress(OSError, RuntimeError, KeyError):  # the last two: there is no home folder
+            if settings["jax_enable_compilation_cache"] and (folder := _folder(settings["jax_compilation_cache_dir"])):
+                folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+                if _is_private(folder.stat()):
+                    return cls(folder, MOST_BYTES if limit < 0 else min(limit, MOST_BYTES))
+        return None
+
+    def load(self, name: str, arrays: list) -> Any:
+        """The program of this name, or None if it is missing or damaged."""
+        path = self._path(name)
+        try:
+            with open(path, "rb", opener=lambda path, flags: os.open(path, flags | _no_links_or_pipes())) as file:
+                stored = file.read() if _is_private(os.fstat(file.fileno())) else b""
+            if stored[:_DIGEST_BYTES] != _checksum(path, content := stored[_DIGEST_BYTES:]):
+                return None
+            _load_lapack()
+            code, example = pickle.loads(content)
+            trees = jax.tree.structure(((arrays,), {})), jax.tree.structure(example)
+            program = serialize_executable.deserialize_and_load(code, *trees)
+        except Exception:  # whatever is wrong with the file, compiling again mends it
+            return None
+        with suppress(OSError):
+            os.utime(path)
+        return program
+
+    def compile(self, name: str, lowered: Any) -> Any:
+        """The compiled program, after an attempt to store it."""
+        with _events() as events:
+            program = lowered.compile()
+        if any(event.endswith("cache_hits") for event in events):  # one from JAX's cache is written without its code
+            return program
+        with suppress(Exception):
+            code, _, results = serialize_executable.serialize(program)
+            example = results.unflatten([0] * results.num_leaves)  # the structure itself does not survive pickling
+            self._write(self._path(name), pickle.dumps((code, example)))
+            self._trim()
+        return program
+
+    def _path(self, name: str) -> Path:
+        return self.folder / hashlib.sha256((_environment() + name).encode()).hexdigest()
+
+    def _write(self, path: Path, content: bytes) -> None:
+        """Another process sees the whole file or none of it."""
+        handle, draft = tempfile.mkstemp(prefix=f"{path.name}.", dir=self.folder)
+        try:
+            with os.fdopen(handle, "wb") as file:
+                file.write(_checksum(path, content) + content)
+            Path(draft).replace(path)
+        finally:
+            Path(draft).unlink(missing_ok=True)
+
+    def _trim(self) -> None:
+        files = []
+        for path in self.folder.iterdir():
+            with suppress(OSError):  # another process may be trimming too
+                if _OURS.fullmatch(path.name):
+                    files.append((path.stat(), path))
+        total = 0
+        for status, path in sorted(files, key=lambda file: -file[0].st_mtime_ns):
+            total += status.st_size
+            if total > self.most_bytes:
+                path.unlink(missing_ok=True)
 
 
-def keeps_programs() -> bool:
-    return _settings.folder is not None
+@contextmanager
+def _events() -> Iterator[list[str]]:
+    events = []
+
+    def listen(event: str, **_: Any) -> None:
+        events.append(event)
+
+    jax.monitoring.register_event_listener(listen)
+    try:
+        yield events
+    finally:
+        jax.monitoring.unregister_event_listener(listen)
 
 
-def kept_program(key: Any, arrays: list, build: Callable[[], Any]) -> Any:
-    """The program for this key and these shapes. If it is missing or damaged, it is built, and written if possible."""
-    assert _settings.folder is not None
-    shapes = [None if array is None else (array.shape, str(array.dtype)) for array in arrays]
-    path = _settings.folder / hashlib.sha256(pickle.dumps((_environment(), key, shapes))).hexdigest()
-    if path not in _loaded:
-        _loaded[path] = _read(path, arrays) or _written(path, build())
-    return _loaded[path]
+def _folder(users_cache: Any) -> Path | None:
+    """Inside the user's own JAX cache if there is one. One that is set to nothing, or is remote, leaves none."""
+    if users_cache is not None:
+        return Path(users_cache, "jaxeiv") if str(users_cache) and "://" not in str(users_cache) else None
+    home = Path(os.environ.get("XDG_CACHE_HOME", ""))
+    return home / "jaxeiv" if home.is_absolute() else platformdirs.user_cache_path("jaxeiv", False)
+
+
+def _is_private(status: os.stat_result) -> bool:
+    if sys.platform == "win32":  # its modes say nothing, so only the folder in the user's own profile is trusted
+        return jax.config.values["jax_compilation_cache_dir"] is None and "XDG_CACHE_HOME" not in os.environ
+    return status.st_uid == os.geteuid() and not status.st_mode & 0o022
+
+
+def _no_links_or_pipes() -> int:
+    return getattr(os, "O_NOFOLLOW", 0) | getattr(os, "O_NONBLOCK", 0)
+
+
+def _checksum(path: Path, content: bytes) -> bytes:
+    """It covers the name, so that one program cannot stand in for another."""
+    return hashlib.sha256(path.name.encode() + content).digest()
 
 
 @functools.cache
-def _environment() -> list:
-    """Everything besides its arguments that a program's machine code depends on."""
-    sources = [path.read_bytes() for path in sorted(Path(__file__).parents[2].rglob("*.py"))]
-    processor = platform.node()
+def _load_lapack() -> None:
+    """JAX loads LAPACK only when it lowers a call of it, which a stored program skips."""
+    jax.jit(lambda matrix: jax.lax.linalg.cholesky(matrix, symmetrize_input=False)).lower(np.eye(1))
+
+
+def _sources() -> str:
+    files = sorted(Path(__file__).parents[2].rglob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
+
+
+_SOURCES = _sources()  # now, since an upgrade may replace the files while this process goes on with the old code
+
+
+@functools.cache
+def _environment() -> str:
+    """Everything besides its name that a program's machine code depends on."""
+    processor, device = platform.node(), jax.devices()[0]
     with suppress(OSError, StopIteration), Path("/proc/cpuinfo").open() as lines:
         processor = next(line for line in lines if line.startswith(("flags", "Features")))
-    versions = [module.__version__ for module in (jax, jaxlib, eqx, np)]
-    return [hashlib.sha256(b"".join(sources)).hexdigest(), processor, versions, os.environ.get("XLA_FLAGS")]
-
-
-def _read(path: Path, arrays: list) -> Any:
-    with suppress(OSError):
-        stored = path.read_bytes()
-        if hashlib.sha256(stored[_DIGEST_BYTES:]).digest() == stored[:_DIGEST_BYTES]:
-            jax.jit(jax.lax.linalg.cholesky).lower(np.eye(1))  # lowering is what makes JAX load LAPACK
-            code, result = pickle.loads(stored[_DIGEST_BYTES:])
-            trees = jax.tree.structure(((arrays,), {})), jax.tree.structure(result)
-            return serialize_executable.deserialize_and_load(code, *trees, None, jax.devices()[:1])
-    return None
-
-
-def _written(path: Path, program: Any) -> Any:
-    code, _, tree = serialize_executable.serialize(program)
-    content = pickle.dumps((code, tree.unflatten([0] * tree.num_leaves)))  # the tree itself does not survive it
-    with suppress(OSError):
-        draft = path.with_suffix(f".{os.getpid()}")
-        draft.write_bytes(hashlib.sha256(content).digest() + content)
-        draft.replace(path)
-    return program
+    versions = [sys.version, *(module.__version__ for module in (jax, jaxlib, eqx, np))]
+    hardware = processor, os.cpu_count(), device.device_kind, device.client.platform_version
+    return repr((_SOURCES, versions, hardware, os.environ.get("XLA_FLAGS")))

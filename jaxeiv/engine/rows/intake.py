@@ -1,5 +1,8 @@
 """From a caller's arrays or data frame to a `Table`."""
 
+import sys
+from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import jax
@@ -7,10 +10,13 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import PyTree
 
+from jaxeiv.engine.boundary.labels import is_labelled
 from jaxeiv.engine.checks import as_array, require_rows
 from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.rows.devices import layout_of
 from jaxeiv.engine.rows.table import Table
+
+_CLUSTER_CODES = "cluster must hold integer codes below n; numpy.unique(ids, return_inverse=True)[1] makes them"
 
 
 def make_table(rows: PyTree, weights: Any, counts: Any, cluster: Any, numeric: bool) -> Table:
@@ -18,6 +24,8 @@ def make_table(rows: PyTree, weights: Any, counts: Any, cluster: Any, numeric: b
     n = len(jax.tree.leaves(rows)[0])
     if n == 0:
         raise InputError("the data have no rows")
+    if not isinstance(cluster, jax.Array | None) and np.asarray(cluster).dtype.kind in "OUS":
+        raise InputError(_CLUSTER_CODES)
     given = {}
     for name, value in {"weights": weights, "counts": counts, "cluster": cluster}.items():
         given[name] = None if value is None else as_array(name, value)
@@ -33,7 +41,7 @@ def _slots(cluster: Any, n: int) -> tuple[int, ...]:
         return ()
     ways = 1 if cluster.ndim == 1 else cluster.shape[1]
     if cluster.dtype.kind not in "biu":
-        raise InputError("cluster must hold integer codes below n; numpy.unique(ids, return_inverse=True) makes them")
+        raise InputError(_CLUSTER_CODES)
     if ways not in (1, 2):
         raise InputError(f"cluster may have one or two columns, not {ways}")
     if isinstance(cluster, Tracer):
@@ -44,10 +52,17 @@ def _slots(cluster: Any, n: int) -> tuple[int, ...]:
     return tuple(min(n, max(least, 4 ** -(-int(code).bit_length() // 2))) for code in largest)
 
 
-def as_rows(data: Any) -> PyTree:
-    """A pytree of arrays with the same number of rows. A data frame becomes a dict of its numeric columns."""
+def as_rows(data: Any, inverts: Callable[[PyTree, PyTree], bool]) -> PyTree:
+    """A pytree of arrays with the same number of rows. A data frame becomes a dict of its numeric columns.
+
+    Its booleans become 0 and 1, so that they can be subtracted; unless the user's function ``inverts`` such rows with
+    ``~``, which on integers gives -1 and -2.
+    """
     if hasattr(data, "columns") and not isinstance(data, tuple):
         data = _numeric_columns(data)
+        counted = jax.tree.map(lambda column: column.astype(np.int64) if column.dtype == bool else column, data)
+        if any(column.dtype == bool for column in data.values()) and not inverts(counted, data):
+            data = counted
     leaves, structure = jax.tree.flatten_with_path(data)
     names = ["data" + jax.tree_util.keystr(path) for path, _ in leaves]
     arrays = [as_array(name, leaf, "biufc") for name, (_, leaf) in zip(names, leaves, strict=True)]
@@ -79,6 +94,8 @@ class _FrameRow(dict):
 def _numeric_columns(table: Any) -> _FrameRow:
     import narwhals
 
+    if is_labelled(table):
+        table = _with_plain_numbers(table)
     try:
         frame = narwhals.from_native(table, eager_only=True)
     except (TypeError, ValueError) as error:
@@ -86,6 +103,21 @@ def _numeric_columns(table: Any) -> _FrameRow:
     columns = _FrameRow()
     for name, dtype in frame.schema.items():
         if dtype.is_numeric() or dtype == narwhals.Boolean:
-            whole = (dtype.is_integer() or dtype == narwhals.Boolean) and not frame[name].null_count()
-            columns[name] = frame[name].cast(narwhals.Int64 if whole else narwhals.Float64).to_numpy()
+            column = frame.get_column(name)
+            whole = (dtype.is_integer() or dtype == narwhals.Boolean) and not column.null_count()
+            fits = whole and (dtype != narwhals.UInt64 or len(column) == 0 or column.max() < 2**63)
+            exact = narwhals.Boolean if dtype == narwhals.Boolean else narwhals.Int64
+            columns[name] = column.cast(exact if fits else narwhals.Float64).to_numpy()
     return columns
+
+
+def _with_plain_numbers(frame: Any) -> Any:
+    """A pandas frame with numbers and booleans that were held as Python objects in types of their own."""
+    infer = sys.modules["pandas"].api.types.infer_dtype
+    plain = dict.fromkeys(["floating", "mixed-integer-float", "decimal"], "Float64")
+    plain |= {"integer": "Int64", "boolean": "boolean"}
+    kinds = {name: infer(column) for name, column in frame.items() if column.dtype == object}
+    for name, kind in kinds.items():
+        with suppress(OverflowError, TypeError, ValueError):  # such as integers beyond 64 bits, which are left out
+            frame = frame.astype({name: plain[kind]}) if kind in plain else frame
+    return frame

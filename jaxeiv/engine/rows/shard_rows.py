@@ -8,7 +8,9 @@ from jax.experimental import multihost_utils
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float, PyTree
 
+from jaxeiv.engine.boundary.process import require_own_process
 from jaxeiv.engine.errors import InputError
+from jaxeiv.engine.rows.by_label import in_one_order, on_one_index
 
 
 def shard_rows(arrays: PyTree, counts: Any = None) -> tuple[PyTree, Float[Array, "n"]]:
@@ -30,7 +32,9 @@ def shard_rows(arrays: PyTree, counts: Any = None) -> tuple[PyTree, Float[Array,
         >>> print(eiv.estimate(eiv.OLS(), **data, counts=counts).params.round(6))
         [1.4 0.9]
     """
-    arrays = jax.tree.map(np.asarray, arrays)
+    require_own_process()
+    arrays, index = on_one_index(arrays, "arrays")
+    arrays, counts = jax.tree.map(np.asarray, arrays), in_one_order({"counts": counts}, index)[0]["counts"]
     lengths = {len(a) for a in jax.tree.leaves((arrays, None if counts is None else np.asarray(counts)))}
     if len(lengths) != 1:
         raise InputError(f"the arrays must have the same number of rows, not {sorted(lengths)}")

@@ -34,6 +34,18 @@ class Block(NamedTuple):
     start: Int[Array, ""] | int
 
 
+class Padding(NamedTuple):
+    """Columns of zeros that were added so that models share a program.
+
+    Attributes:
+        columns: A row that is 1 in those columns, and 0 in the others.
+        parameters: How many of the parameters are their coefficients.
+    """
+
+    columns: PyTree
+    parameters: Any
+
+
 @storable
 class Table(eqx.Module):
     """Arrays with rows first, and how to go through them. `count_and_check` fills in the fields from ``total`` on.
@@ -49,6 +61,7 @@ class Table(eqx.Module):
     layout: Layout = eqx.field(static=True)
     numeric: bool = eqx.field(static=True)  # whether every column is a number that must be finite
     stride: Array | None = None  # take only one block in so many; such a loop has no reverse-mode derivative
+    padding: Padding | None = None
 
     total: Any = 1.0  # sum of counts times weights
     nobs: Any = None
@@ -75,6 +88,11 @@ class Table(eqx.Module):
     def units(self) -> Float[Array, ""]:
         """How many independent pieces the data hold."""
         return self.clusters[: self.ways].min() if self.slots else self.nobs
+
+    @property
+    def row_shapes(self) -> PyTree:
+        """The shape and type of each entry of a row, as a block has it."""
+        return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], self._wide_type(a)), self.rows)
 
     def sum(self, fn: Callable[[Block], PyTree]) -> PyTree:
         """One pass: the sum of ``fn(block)``, a pytree of arrays and `Bins`, over all blocks and devices."""
@@ -136,7 +154,7 @@ class Table(eqx.Module):
 
     def _block(self, arrays: tuple, fresh: Array, start: Array | int) -> Block:
         rows, weights, counts, cluster, cells = arrays
-        rows = jax.tree.map(lambda a: jnp.moveaxis(self._widen(a), 0, -1), rows)
+        rows = jax.tree.map(lambda a: jnp.moveaxis(a.astype(self._wide_type(a)), 0, -1), rows)
         count, share = fresh, jnp.ones_like(fresh) / self.total
         codes = () if cluster is None else tuple(cluster.reshape(len(fresh), -1).astype(int).T)
         if len(codes) == 2:
@@ -152,17 +170,17 @@ class Table(eqx.Module):
             rows = jax.tree.map(lambda a, d: jnp.where(present[(None,) * d.ndim], a, per_row(d, a)), rows, stand_in)
         return Block(rows, count, share, codes, start)
 
-    def _widen(self, column: Array) -> Array:
+    def _wide_type(self, column: Array) -> Any:
         if self.numeric or jnp.issubdtype(column.dtype, jnp.floating):
-            return column.astype(float)
+            return jnp.float64
         if jnp.issubdtype(column.dtype, jnp.complexfloating):
-            return column.astype(complex)
-        return column.astype(int) if jnp.issubdtype(column.dtype, jnp.integer) else column
+            return jnp.complex128
+        return jnp.int64 if jnp.issubdtype(column.dtype, jnp.integer) else column.dtype
 
     def count_and_check(self) -> tuple["Table", Status]:
         """Count the rows, weights and clusters in one pass, and check them."""
         table = replace(self._with_cells(), total=1.0)
-        row = jax.tree.map(lambda a: jnp.zeros(a.shape[:-1], a.dtype), table.shape_of(lambda block: block.rows))
+        row = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), table.row_shapes)
         masked = self.weights is not None or self.counts is not None
 
         def step(carry: tuple, block: Block) -> tuple:

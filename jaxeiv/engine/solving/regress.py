@@ -209,6 +209,12 @@ class Regression(eqx.Module):
         return mean, Columnwise(terms)
 
 
+def _independent(own: Float[Array, "k"], padding: Array) -> Status:
+    own = jnp.where(padding, 1.0, own)
+    position = jnp.sum(~padding & (np.arange(len(own)) < jnp.argmin(own)))
+    return Status.require(jnp.all(own > 0), Failure.COLLINEAR, position)
+
+
 def regress(sample: Sample, targets: OfRow, regressors: OfRow, intercept: bool = True) -> Regression:
     """Regress ``targets(row)`` on ``regressors(row)``. There may be no regressors.
 
@@ -241,7 +247,7 @@ def regress(sample: Sample, targets: OfRow, regressors: OfRow, intercept: bool =
             moments = jnp.block([[moments, mean[:, None]], [mean, jnp.ones(1)]])[np.ix_(order, order)]
         precision, own = inverse(moments[:k, :k])
         coefficients = precision @ moments[:k, k:]
-        status = Status.require(jnp.all(own > 0), Failure.COLLINEAR, jnp.argmin(own)) if k else Status.success()
+        status = _independent(own, jnp.pad(sample.is_padding(regressors), (0, k - r))) if k else Status.success()
         return moments, precision, coefficients, moments[k:, k:] - moments[k:, :k] @ coefficients, status
 
     moments, precision, coefficients, covariance, status = sample.once(least_squares)

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import optax
 from jax import lax
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float, PyTree
 
 from jaxeiv.engine.linalg import cholesky, scale_of
+from jaxeiv.engine.solving.optimizers import Optimizer, with_extra_args
 
 _TOLERANCE = 1e-7  # of the distance to the minimum, in standard errors
 CLOSE_ENOUGH = 1e-3  # a search that ends farther away has failed
@@ -77,7 +77,7 @@ class _GaussNewtonState(NamedTuple):
     damping: Float[Array, ""]
 
 
-def _gauss_newton(blank: Point) -> optax.GradientTransformationExtraArgs:
+def _gauss_newton(blank: Point) -> Optimizer:
     """Levenberg-Marquardt steps from the last point that improved.
 
     With conditions that cannot all hold, plain Gauss-Newton converges only linearly. Near the minimum a secant
@@ -105,7 +105,7 @@ def _gauss_newton(blank: Point) -> optax.GradientTransformationExtraArgs:
         return ravel_pytree(params)[1](target - point.theta), _GaussNewtonState(anchor, second_order, scale, damping)
 
     state = _GaussNewtonState(blank, jnp.zeros((k, k)), jnp.zeros(k), jnp.array(1e-5))
-    return optax.GradientTransformationExtraArgs(lambda params: state, update)
+    return Optimizer(lambda params: state, update)
 
 
 class _Progress(NamedTuple):
@@ -120,7 +120,7 @@ class _Progress(NamedTuple):
 def search(
     residual: Residual,
     start: PyTree,
-    optimizer: optax.GradientTransformation | None,
+    optimizer: Optimizer | None,
     max_steps: int | None,
     noise: Array | float,
     loss_scale: Array | float,
@@ -139,7 +139,7 @@ def search(
     m = jax.eval_shape(residual, theta).size
     blank = Point(theta, jnp.zeros(m), jnp.zeros((m, len(theta))), jnp.array(jnp.inf))
     default = optimizer is None
-    stepper = _gauss_newton(blank) if optimizer is None else optax.with_extra_args_support(optimizer)
+    stepper = _gauss_newton(blank) if optimizer is None else with_extra_args(optimizer)
     max_steps = (_GAUSS_NEWTON_STEPS if default else _OPTAX_STEPS) if max_steps is None else max_steps
 
     def loss(params: PyTree) -> Array:

@@ -6,16 +6,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
+from jaxeiv.engine.compiling.traced import keyed_optimizer, traced
+from jaxeiv.engine.compiling.users_code import Functions, TakesFunctions
 from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.estimator import Estimator, Solution
 from jaxeiv.engine.pytrees import real_parts
 from jaxeiv.engine.result import Test
 from jaxeiv.engine.rows.columns import Columnwise
 from jaxeiv.engine.sample import Sample
+from jaxeiv.engine.solving.optimizers import Optimizer
 from jaxeiv.engine.solving.optimum import Optimum
 from jaxeiv.engine.solving.problem import Problem, enough_units
 from jaxeiv.engine.solving.schemes import Scheme
@@ -24,7 +26,7 @@ from jaxeiv.engine.variance.diagnostics import criterion_test, distance_test
 _MAX_CONDITIONS = 2000
 
 
-class UserMoments(Estimator):
+class UserMoments(Estimator, TakesFunctions):
     """The arguments of `continuum_gmm`; for `gmm`, ``nodes`` and their ``importance`` are None."""
 
     moments: Callable[..., PyTree]
@@ -33,8 +35,16 @@ class UserMoments(Estimator):
     nodes: Any
     importance: Any
     weighting: Any
-    optimizer: optax.GradientTransformation | None
+    optimizer: Optimizer | None
     max_steps: int | None
+
+    def traced_functions(self, row: PyTree) -> Functions:
+        node = () if self.nodes is None else (jax.ShapeDtypeStruct(self.nodes.shape[1:], self.nodes.dtype),)
+        moments, transform = traced(self.moments, self.init, row, *node), None
+        if self.transform is not None:
+            means = jax.tree.map(_as_mean, moments.graph.results)
+            transform = traced(self.transform, self.init, means, *node)
+        return {"moments": moments, "transform": transform, "optimizer": keyed_optimizer(self.optimizer, self.init)}
 
     def problem(self, sample: Sample) -> tuple[Problem, tuple[int, ...]]:
         """The problem in real numbers, and the shape of its conditions."""
@@ -112,3 +122,7 @@ class UserMoments(Estimator):
             raise InputError(
                 f"the weight matrix must be {square}, not {self.weighting.shape}; complex conditions count twice"
             )
+
+
+def _as_mean(term: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(term.shape, complex if jnp.issubdtype(term.dtype, jnp.complexfloating) else float)

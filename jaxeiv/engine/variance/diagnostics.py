@@ -1,12 +1,14 @@
 """Tests of conditions: that they all hold, and that they pin the parameters down."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxeiv.engine.linalg import cholesky, whitener
+from jaxeiv.engine.linalg import cholesky, has_variance, whitener
 from jaxeiv.engine.result import Test
 from jaxeiv.engine.variance.distributions import weighted_chi_square_tail
 
@@ -35,8 +37,13 @@ def distance_test(
     root, _ = whitener(covariance)
     left = _unexplained(root @ jacobian, root)
     df = jnp.round(jnp.sum((left @ covariance) * left))
-    m = len(conditions)
-    return Test.chi_square(jnp.sum((left @ conditions) ** 2), jnp.where(units > m, df, 0), null, m)
+    df = jnp.where(units > has_variance(covariance).sum(), df, 0)
+    return Test.chi_square(jnp.sum((left @ conditions) ** 2), df, null, len(conditions))
+
+
+def only_if(applies: Any, test: Test) -> Test:
+    """A test that padding may have brought about. If so its ``df`` is -1, and it goes when the padding does."""
+    return replace(test, df=jnp.where(applies, test.df, -1.0))
 
 
 def criterion_test(

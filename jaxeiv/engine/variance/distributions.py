@@ -59,3 +59,30 @@ def weighted_chi_square_tail(statistic: Float[Array, ""], weights: Float[Array, 
     speed = width * (1j * jnp.cosh(u) + 0.4 * jnp.sinh(u))
     integrand = jnp.exp(-jnp.log(1 - 2 * s[:, None] * weights[None]).sum(1) / 2 - s * x) * speed / s
     return jnp.clip(spacing * integrand.imag.sum() / jnp.pi, 0.0, 1.0)
+
+
+def wild_pvalues(ratios: Float[Array, "reps k 5"], t: Float[Array, "k"]) -> Float[Array, "k"]:
+    """The share of wild bootstrap draws whose statistic is as large as ``t``. It takes NumPy arrays too."""
+    t, (level, slope, own, mixed, added) = t[None], (ratios[..., part] for part in range(5))
+    larger = (level + t * slope) ** 2 >= t**2 * (own + 2 * t * mixed + t**2 * added) * (1 - 1e-9)
+    return larger.sum(0) / (level == level).sum(0)
+
+
+@jax.jit
+def wild_quantiles(ratios: Float[Array, "reps k 5"], alpha: float) -> Float[Array, "k 2"]:
+    """The largest and the smallest t statistic that the wild bootstrap does not reject; infinite if there is none."""
+    grid = np.sinh(np.linspace(0, 8, 161))
+
+    def furthest(sign: float) -> Array:
+        def accepts(t: Array) -> Array:
+            return wild_pvalues(ratios, sign * t * jnp.ones(ratios.shape[1])) > alpha
+
+        def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            accepted = accepts(middle := (ends[0] + ends[1]) / 2)
+            return jnp.where(accepted, middle, ends[0]), jnp.where(accepted, ends[1], middle)
+
+        last = jnp.max(lax.map(accepts, grid) * np.arange(len(grid))[:, None], axis=0)
+        ends = jnp.asarray(grid)[last], jnp.asarray(grid)[jnp.minimum(last + 1, len(grid) - 1)]
+        return sign * jnp.where(last == len(grid) - 1, jnp.inf, lax.fori_loop(0, 30, halve, ends)[0])
+
+    return jnp.stack([furthest(1.0), furthest(-1.0)], axis=1)

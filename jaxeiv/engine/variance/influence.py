@@ -50,7 +50,7 @@ class _Record(NamedTuple):
 
     value: PyTree
     terms: Callable[[Block], PyTree]
-    power: int  # 0 for a stage, whose terms are its influences
+    power: int  # 0 where the terms are influences already, as a stage's are
 
 
 def _influence(entries: list[_Record], derivatives: list[PyTree], k: int) -> Influence:

@@ -9,7 +9,7 @@ from jax import lax
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, PyTree
 
-from jaxeiv.engine.linalg import cholesky, scale_of
+from jaxeiv.engine.linalg import cholesky, has_variance, scale_of
 from jaxeiv.engine.rows.columns import cross, stored
 from jaxeiv.engine.rows.summands import Bins
 from jaxeiv.engine.rows.table import Block, Table
@@ -27,12 +27,14 @@ class Scores(NamedTuple):
         share: That of the block.
         leverage: Each row's leverage, if the sandwich is to have tails.
         others: Further influences, of which only the variances are wanted.
+        side: Any sums of the block that are to share the pass. A time series has none.
     """
 
     values: Float[Array, "k b"]
     share: Float[Array, "b"]
     leverage: Float[Array, "b"] | None = None
     others: Float[Array, "q b"] | None = None
+    side: PyTree = None
 
     def stacked(self) -> Float[Array, "k+q b"]:
         values = self.values if self.others is None else jnp.concatenate([self.values, self.others])
@@ -54,6 +56,7 @@ class Sandwich(NamedTuple):
 
     parts: Float[Array, "dimensions k k"]
     tails: Float[Array, "2 k"] | None = None  # see `_tails`
+    side: PyTree = None  # the totals of `Scores.side`; for a time series, the influences' sums at lags 0 and 1
 
     def effective_df(self) -> Float[Array, "k"]:
         """Degrees of freedom for t intervals when a few rows carry most of a variance.
@@ -78,7 +81,8 @@ class Sandwich(NamedTuple):
         matrix, bound = self.combined()
         if len(self.parts) == 1:
             return matrix
-        return jnp.where(jnp.isfinite(cholesky(lax.stop_gradient(matrix - 1e-3 * bound)).sum()), matrix, bound)
+        margin = lax.stop_gradient(matrix - 1e-3 * bound) + jnp.diag(1.0 * ~has_variance(bound))
+        return jnp.where(jnp.isfinite(cholesky(margin).sum()), matrix, bound)
 
 
 class _RowSums(NamedTuple):
@@ -87,16 +91,17 @@ class _RowSums(NamedTuple):
     square: Float[Array, "k k"]
     tails: Float[Array, "2 k"] | None
     variances: Float[Array, "q"]
+    side: PyTree
 
     @classmethod
     def of(cls, scores: Scores, block: Block, table: Table) -> "_RowSums":
-        values, share, leverage, others = scores
+        values, share, leverage, others, side = scores
         values, weight = stored(values), block.count * share**2
         tails = None if leverage is None else _tails(values, share, leverage, block.count)
-        return cls(cross(values, values, weight), tails, jnp.zeros(0) if others is None else others**2 @ weight)
+        return cls(cross(values, values, weight), tails, jnp.zeros(0) if others is None else others**2 @ weight, side)
 
     def finish(self) -> Sandwich:
-        return Sandwich(block_diag(self.square, jnp.diag(self.variances))[None], self.tails)
+        return Sandwich(block_diag(self.square, jnp.diag(self.variances))[None], self.tails, self.side)
 
 
 class _ClusterSums(NamedTuple):
@@ -104,19 +109,20 @@ class _ClusterSums(NamedTuple):
 
     influences: list[Any]
     leverage: Any
+    side: PyTree
 
     @classmethod
     def of(cls, scores: Scores, block: Block, table: Table) -> "_ClusterSums":
         counted = scores.stacked() * block.count[None]
         influences = [Bins(code, counted, slots) for code, slots in zip(block.cluster, table.slots, strict=True)]
         if scores.leverage is None:
-            return cls(influences, None)
-        return cls(influences, Bins(block.cluster[0], block.count * scores.leverage, table.slots[0]))
+            return cls(influences, None, scores.side)
+        return cls(influences, Bins(block.cluster[0], block.count * scores.leverage, table.slots[0]), scores.side)
 
     def finish(self) -> Sandwich:
         first, leverage = self.influences[0].T, self.leverage
         tails = None if leverage is None else _tails(first, 1.0, leverage, jnp.ones_like(leverage))
-        return Sandwich(jnp.stack([total.T @ total for total in self.influences]), tails)
+        return Sandwich(jnp.stack([total.T @ total for total in self.influences]), tails, self.side)
 
 
 def independent_sandwiches(table: Table, scores: Callable[[Block], PyTree]) -> Any:
@@ -144,7 +150,7 @@ def _bartlett_sum(
     table: Table, influence: Callable[[Block], Float[Array, "b k"]], k: int, lags: Any, most: int
 ) -> Sandwich:
     def step(carry: tuple, block: Block) -> tuple:
-        half, recent = carry
+        half, recent, near = carry
         present, size = block.count != 0, len(block.count)
         place = jnp.where(present, jnp.cumsum(present) - 1, size)
         values = jnp.zeros((size, k)).at[place].add(influence(block), mode="drop")
@@ -154,10 +160,11 @@ def _bartlett_sum(
             return total + jnp.maximum(1 - lag / (lags + 1), 0) * lax.dynamic_slice_in_dim(series, most - lag, size)
 
         half += values.T @ lax.fori_loop(1, most + 1, add_lag, values / 2)
-        return half, lax.dynamic_slice_in_dim(series, present.sum(), most)
+        near += jnp.stack([jnp.sum(values * one, 0) for one in (values, series[max(most - 1, 0) :][:size])])
+        return half, lax.dynamic_slice_in_dim(series, present.sum(), most), near
 
-    half, _ = table.fold(step, (jnp.zeros((k, k)), jnp.zeros((most, k))))
-    return Sandwich((half + half.T)[None])
+    half, _, near = table.fold(step, (jnp.zeros((k, k)), jnp.zeros((most, k)), jnp.zeros((2, k))))
+    return Sandwich((half + half.T)[None], side=near)
 
 
 def repaired(matrix: Float[Array, "k k"], bound: Float[Array, "k k"]) -> tuple[Float[Array, "k k"], Array]:

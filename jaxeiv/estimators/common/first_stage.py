@@ -10,7 +10,6 @@ from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.solving.regress import Regression
 from jaxeiv.engine.variance.diagnostics import rank_test
 
-WEAK_F = 10.0  # Staiger and Stock's (1997) rule
 USELESS_NULL = "the instruments do not predict the regressors"
 
 

@@ -1,4 +1,4 @@
-"""Two-stage least squares and two-step GMM, for outside and generated instruments alike."""
+"""Two-stage least squares, LIML and two-step GMM, for outside and generated instruments alike."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from jaxeiv.engine.estimator import Row, Solution
-from jaxeiv.engine.linalg import inverse
+from jaxeiv.engine.linalg import general_inverse, inverse, whitener
 from jaxeiv.engine.result import Concern, Test
 from jaxeiv.engine.rows.columns import Columnwise, add_up, combine, per_row, scaled, shifted, stored
 from jaxeiv.engine.rows.summands import Outer
@@ -18,18 +18,22 @@ from jaxeiv.engine.solving.problem import Problem, enough_units
 from jaxeiv.engine.solving.regress import Regression
 from jaxeiv.engine.solving.weight_matrix import WeightMatrix
 from jaxeiv.engine.status import Failure, Status
-from jaxeiv.engine.variance.diagnostics import distance_test, rank_test
+from jaxeiv.engine.variance.concerns import WEAK_F
+from jaxeiv.engine.variance.diagnostics import distance_test, only_if, rank_test
 from jaxeiv.engine.variance.influence import derivative_only
-from jaxeiv.estimators.common.first_stage import USELESS_NULL, WEAK_F
+from jaxeiv.estimators.common.first_stage import USELESS_NULL
 from jaxeiv.estimators.common.linear import (
     all_coefficients,
     coefficient_covariance,
     coefficients_after_stage,
     error_mix,
     homoskedastic_covariance,
+    linear_form,
     linear_slope_test,
 )
 from jaxeiv.estimators.common.tolerances import COLLINEAR, REPRODUCED
+
+K_CLASS = ("2sls", "liml", "fuller")
 
 # Makes a block's instruments from earlier estimates, which come as an argument so that influences can follow them.
 Instruments = Callable[[PyTree, Row], Float[Array, "m b"]]
@@ -64,6 +68,7 @@ class Instrumented:
     """A linear model with instruments ``instruments(earlier, rows)``.
 
     Attributes:
+        count: The number of instruments that are not padding.
         weak: What to tell the user about a weak first stage.
         generated: For an error ``mix @ (x, y)``, what estimating ``earlier`` adds to each row's part in the conditions.
         along: A quicker way to the instruments times some directions, if there is one.
@@ -74,6 +79,7 @@ class Instrumented:
     partialled: Regression
     instruments: Instruments
     earlier: PyTree
+    count: Any
     status: Status
     weak: str
     generated: Callable[[InstrumentMoments, Array], Terms] | None = None
@@ -124,6 +130,43 @@ class Instrumented:
 
         return first.slopes + derivative_only(first.bread @ sample.mean(score, jnp.zeros_like(first.slopes))), first
 
+    def k_class(self, fuller: float) -> tuple[Float[Array, "p"], InstrumentMoments, Float[Array, "p p"]]:
+        """The slopes of limited-information maximum likelihood, with Fuller's (1977) constant; and their bread."""
+        sample, total = self.sample, self.partialled.covariance
+        first = sample.once(self.moments)
+        directions, fixed, earlier = (
+            first.precision @ first.cross,
+            sample.once(lambda: self),
+            sample.given(self.earlier),
+        )
+
+        def fitted_and_residual(rows: Row) -> tuple[Array, Array]:
+            return stored(fixed._along(first, earlier, rows, directions)), fixed.partialled.residual(rows)
+
+        @Columnwise
+        def explained_terms(rows: Row) -> Outer:
+            fitted, residual = fitted_and_residual(rows)
+            return Outer(fitted, 2 * residual - fitted)
+
+        half = sample.mean(explained_terms, known=first.cross.T @ directions)
+        explained = (half + half.T) / 2
+        least = sample.once(lambda: _least_explained(explained, total))
+        spare = sample.counted_rows() - sample.absorbed - self.design_width - self.count
+        kappa = 1 / (1 - least @ explained @ least / (least @ total @ least)) - fuller / spare
+        moments = total - kappa * (total - explained)
+        bread = general_inverse(moments[:-1, :-1])
+        slopes = bread @ moments[:-1, -1]
+        if not sample.first_order:
+            return slopes, first, bread
+        slopes, bread = sample.once(lambda: (slopes, bread))
+
+        @Columnwise
+        def score(rows: Row) -> Array:
+            fitted, residual = fitted_and_residual(rows)
+            return scaled(fitted[:-1], combine(error_mix(slopes), residual))
+
+        return slopes + derivative_only(bread @ sample.mean(score, jnp.zeros_like(slopes))), first, bread
+
     def _along(self, first: InstrumentMoments, earlier: PyTree, rows: Row, directions: Float[Array, "m q"]) -> Array:
         """``directions.T @ _net(...)``, at a cost that is linear in the number of controls."""
         if self.along:
@@ -145,34 +188,48 @@ class Instrumented:
         @Columnwise
         def moments(params: tuple[Array, Array], rows: Row) -> Array:
             error = combine(error_mix(params[0]), partialled.residual(rows)) - partialled.combine(rows, params[1])
-            return scaled(stored(jnp.concatenate([partialled.design(rows), fixed._net(first, earlier, rows)])), error)
+            instruments = stored(jnp.concatenate([partialled.design(rows), fixed._net(first, earlier, rows)]))
+            return scaled(instruments, error) + jnp.pad(self.padded_part(params[1]), (0, len(first.cross)))[:, None]
 
-        start = (slopes, jnp.zeros(len(partialled.coefficients)))
-        return self.efficient(
-            Problem(sample, moments, linear=True), start, first, lambda _: self.tests(first) | diagnose(self, first)
-        )
+        start, problem = (slopes, jnp.zeros(len(partialled.coefficients))), Problem(sample, moments, linear=True)
+        count = self.design_width + self.count
+        return self.efficient(problem, start, first, count, lambda _: self.tests(first) | diagnose(self, first))
+
+    @property
+    def design_width(self) -> Any:
+        """The number of controls that are not padding, with the intercept."""
+        return self.sample.width(lambda row: row.controls) + self.sample.intercept
+
+    def padded_part(self, coefficients: Float[Array, "k ..."]) -> Float[Array, "k ..."]:
+        """The coefficients on columns that pad the design, and 0 for others. As conditions, they hold those at 0."""
+        padding = jnp.pad(self.sample.is_padding(lambda row: row.controls), (0, int(self.sample.intercept)))
+        return jnp.where(per_row(padding, coefficients), coefficients, 0.0)
 
     def efficient(
-        self, problem: Problem, start: Any, first: InstrumentMoments, diagnose: Callable[[Optimum], dict]
+        self, problem: Problem, start: Any, first: InstrumentMoments, count: Any, diagnose: Callable[[Optimum], dict]
     ) -> Solution:
-        """One efficient step from ``start``, a tuple that begins with the slopes and the controls' offset."""
+        """One efficient step on ``count`` conditions from ``start``, which begins with the slopes and the offset."""
         sample, partialled = self.sample, self.partialled
         optimum = solve_weighted(problem, start, WeightMatrix.from_terms(sample, problem.terms(start)))
         params = all_coefficients(partialled, *optimum.params[:2])
         return Solution(
             params,
-            status=self.status & first.status & enough_units(sample, len(optimum.conditions)) & optimum.status,
+            status=self.status & first.status & enough_units(sample, count) & optimum.status,
             diagnose=lambda: diagnose(optimum),
             textbook=lambda _: coefficient_covariance(partialled, optimum.bread[: len(params), : len(params)]),
             leverage=self.leverage(first),
+            linear_form=lambda: linear_form(partialled, optimum.params[0], self.slope_weights(first)),
         )
+
+    def slope_weights(self, first: InstrumentMoments) -> Terms:
+        """What multiplies a row's error in the slopes of two-stage least squares."""
+        loading = first.precision @ first.cross[:, :-1] @ first.bread
+        return lambda rows: self._along(first, self.earlier, rows, loading)
 
     def leverage(self, first: InstrumentMoments) -> Columnwise:
         """Leverage on the slopes in two-stage least squares: the fitted regressors against the regressors."""
-        loading = first.precision @ first.cross[:, :-1] @ first.bread
-        return Columnwise(
-            lambda rows: add_up(self._along(first, self.earlier, rows, loading) * self.partialled.residual(rows)[:-1])
-        )
+        weights = self.slope_weights(first)
+        return Columnwise(lambda rows: add_up(weights(rows) * self.partialled.residual(rows)[:-1]))
 
     def _terms(self, first: InstrumentMoments, mix: Float[Array, "p+1"]) -> Terms:
         """Each row's part in the conditions, for the error ``mix @ (x, y)``."""
@@ -209,7 +266,8 @@ class Instrumented:
             if sample.homoskedastic:
                 of_conditions = first.covariance * (mix @ self.partialled.covariance @ mix) / sample.nobs
             if overid:
-                found["overid"] = distance_test(first.cross @ mix, cross, of_conditions, sample.units)
+                test = distance_test(first.cross @ mix, cross, of_conditions, sample.units)
+                found["overid"] = only_if(self.count > len(within), test)
             return of_first_stage
 
         test = rank_test(cross, first.covariance, within, covariance, self.sample.units, USELESS_NULL)
@@ -223,6 +281,21 @@ class Instrumented:
             ),
         }
 
+    def subset_test(self, suspect: Float[Array, "outside outside"]) -> Test:
+        """The C test: how far Hansen's J falls when the conditions of some outside instruments are set free."""
+        sample, first = self.sample, self.moments()
+        mix, cross = error_mix(first.slopes), first.cross[:, :-1]
+        if sample.homoskedastic:
+            covariance = first.covariance * (mix @ self.partialled.covariance @ mix) / sample.nobs
+        else:
+            covariance = sample.covariance(Columnwise(self._terms(first, mix)))
+        free = jnp.pad(suspect, ((len(cross) - len(suspect), 0), (0, 0)))
+        every, rest = (
+            distance_test(first.cross @ mix, one, covariance, sample.units)
+            for one in (cross, jnp.hstack([cross, free]))
+        )
+        return Test.chi_square(every.statistic - rest.statistic, every.df - rest.df, "", len(cross))
+
     def slope_test(self) -> Callable[[Float[Array, "p"]], Test]:
         """The Anderson-Rubin test, robust as the covariance is."""
         first = self.moments()
@@ -232,21 +305,31 @@ class Instrumented:
         return linear_slope_test(first.cross, joint.reshape(t, m, t, m).transpose(1, 0, 3, 2), self.sample.units)
 
 
-def two_stage_least_squares(
-    sample: Sample, build: Callable[[Sample], Instrumented], diagnose: Diagnose = lambda *_: {}
+def _least_explained(explained: Float[Array, "t t"], total: Float[Array, "t t"]) -> Float[Array, "t"]:
+    """The combination of (x, y) of which the instruments explain the smallest share."""
+    root = whitener(total)[0]
+    return root.T @ jnp.linalg.eigh(root @ explained @ root.T)[1][:, 0]
+
+
+def k_class(
+    sample: Sample, build: Callable[[Sample], Instrumented], method: str, diagnose: Diagnose = lambda *_: {}
 ) -> Solution:
-    """Two-stage least squares. The whole model is built in one stage, so reverse passes carry the slopes alone."""
+    """A method in `K_CLASS`. The whole model is built in one stage, so reverse passes carry the slopes alone."""
 
-    def find_slopes() -> tuple[Array, tuple[Instrumented, InstrumentMoments]]:
+    def find_slopes() -> tuple[Array, tuple[Instrumented, InstrumentMoments, Array]]:
         model = build(sample)
-        slopes, first = model.two_stage()
-        return slopes, (model, first)
+        if method == "2sls":
+            slopes, first = model.two_stage()
+            return slopes, (model, first, first.bread)
+        slopes, first, bread = model.k_class(fuller=float(method == "fuller"))
+        return slopes, (model, first, bread)
 
-    slopes, (model, first) = sample.stage(find_slopes)
+    slopes, (model, first, bread) = sample.stage(find_slopes)
     return Solution(
         coefficients_after_stage(sample, model.partialled, slopes),
         status=model.status & first.status,
         diagnose=lambda: model.tests(first) | diagnose(model, first),
-        textbook=lambda iid: homoskedastic_covariance(sample, model.partialled, slopes, first.bread) if iid else None,
+        textbook=lambda iid: homoskedastic_covariance(sample, model.partialled, slopes, bread) if iid else None,
         leverage=model.leverage(first),
+        linear_form=lambda: linear_form(model.partialled, slopes, model.slope_weights(first)),
     )

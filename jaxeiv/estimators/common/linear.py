@@ -7,14 +7,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxeiv.engine.estimator import Row
-from jaxeiv.engine.linalg import whitener
+from jaxeiv.engine.linalg import inverse, whitener
 from jaxeiv.engine.result import Test
-from jaxeiv.engine.rows.columns import Columnwise, combine
+from jaxeiv.engine.rows.columns import Columnwise, add_up, combine, stored
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.solving.regress import Regression, regress
 from jaxeiv.engine.status import Failure, Status
 from jaxeiv.engine.variance.diagnostics import distance_test
 from jaxeiv.engine.variance.influence import derivative_only
+from jaxeiv.engine.variance.leverage import LinearForm, LinearRows
 from jaxeiv.estimators.common.tolerances import COLLINEAR, CONSTANT
 
 SLOPE_NULL = "the slopes have this value"
@@ -67,11 +68,33 @@ def coefficients_after_stage(sample: Sample, partialled: Regression, slopes: Flo
     return all_coefficients(partialled, slopes, derivative_only(partialled.precision @ score))
 
 
+def _coefficient_jacobian(partialled: Regression) -> Float[Array, "k k"]:
+    """That of `all_coefficients`, by the slopes and the offset."""
+    k, p = len(partialled.coefficients), len(partialled.covariance) - 1
+    return jax.jacfwd(lambda both: all_coefficients(partialled, both[:p], both[p:]))(jnp.zeros(p + k))
+
+
 def coefficient_covariance(partialled: Regression, covariance: Float[Array, "k k"]) -> Float[Array, "k k"]:
     """The covariance of `all_coefficients`, from that of the slopes and the offset."""
-    p = len(partialled.covariance) - 1
-    jacobian = jax.jacfwd(lambda both: all_coefficients(partialled, both[:p], both[p:]))(jnp.zeros(len(covariance)))
+    jacobian = _coefficient_jacobian(partialled)
     return jacobian @ covariance @ jacobian.T
+
+
+def linear_form(
+    partialled: Regression, slopes: Array, slope_weights: Callable[[Row], Array] | None = None
+) -> LinearForm:
+    """For slopes whose error is the mean of ``slope_weights`` times the equation's; by default, as in least squares."""
+    bread = inverse(partialled.covariance[:-1, :-1])[0] if slope_weights is None else None
+
+    def of_rows(rows: Row) -> LinearRows:
+        design, residual = partialled.design(rows), partialled.residual(rows)
+        own = combine(bread, residual[:-1]) if slope_weights is None else slope_weights(rows)  # pyright: ignore
+        basis = stored(jnp.concatenate([own, partialled.combine(rows, partialled.precision)]))
+        leverage = add_up(basis * jnp.concatenate([residual[:-1], design]))
+        regressors = jnp.concatenate([rows.x, rows.controls, design[len(rows.controls) :]])
+        return LinearRows(basis, combine(error_mix(slopes), residual), leverage, regressors)
+
+    return LinearForm(_coefficient_jacobian(partialled), of_rows)
 
 
 def homoskedastic_covariance(sample: Sample, partialled: Regression, slopes: Array, bread: Array) -> Array:

@@ -17,7 +17,7 @@ from jaxeiv.engine.solving.problem import enough_units
 from jaxeiv.engine.solving.regress import Regression
 from jaxeiv.engine.variance.diagnostics import distance_test
 from jaxeiv.estimators.common.latent import latent_shares, misfit
-from jaxeiv.estimators.common.linear import all_coefficients, error_mix, linear_slope_test, partial_out
+from jaxeiv.estimators.common.linear import all_coefficients, error_mix, linear_form, linear_slope_test, partial_out
 from jaxeiv.estimators.cumulant.equations import CumulantSystem
 
 MAX_MOMENTS = 500
@@ -43,6 +43,7 @@ class Cumulant(Estimator):
     order: int = eqx.field(static=True, default=4)
 
     heavy_tailed: ClassVar[bool] = True
+    identical_errors: ClassVar[bool] = True
     command_help: ClassVar[str | None] = "order=3 to 8"
 
     def __check_init__(self) -> None:
@@ -76,7 +77,12 @@ class Cumulant(Estimator):
 
         status &= enough_units(sample, m) & optimum.status if m > p else optimum.status
         return Solution(
-            all_coefficients(partialled, slopes), extras, status, diagnose, leverage=system.leverage(optimum)
+            all_coefficients(partialled, slopes),
+            extras,
+            status,
+            diagnose,
+            leverage=system.leverage(optimum),
+            linear_form=lambda: linear_form(partialled, slopes),
         )
 
     def slope_test(self, sample: Sample) -> Callable[[Array], Test]:

@@ -3,7 +3,6 @@
 from functools import cached_property
 
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from jaxeiv.engine.estimator import Row
@@ -15,9 +14,9 @@ from jaxeiv.engine.solving.problem import Problem
 from jaxeiv.engine.solving.regress import Regression
 from jaxeiv.engine.variance.diagnostics import rank_test
 from jaxeiv.estimators.common.linear import error_mix
+from jaxeiv.estimators.cumulant.banded_moments import BandedMoments
 from jaxeiv.estimators.cumulant.residual_moments import ResidualMoments
-from jaxeiv.moments.cumulants import cumulant_equations, cumulants_from_moments
-from jaxeiv.moments.series import convolution_matrix
+from jaxeiv.moments.cumulants import cumulant_equations
 
 _WEAK_LEVEL = 0.01
 
@@ -37,12 +36,10 @@ class CumulantSystem:
 
     def __init__(self, sample: Sample, partialled: Regression, order: int, pooled: bool = True) -> None:
         self._sample, self._partialled, self._order = sample, partialled, order
-        self.features = features = ResidualMoments(sample, partialled, order, pooled)
-        variables, self._scale = len(partialled.covariance), features.scale
-        equations = cumulant_equations(variables, order)
-        self.cross = cumulants_from_moments(features.moments, variables, order)[equations]
-        smoothing = convolution_matrix(features.moments, variables, order)
-        self.loadings = solve_triangular(smoothing, features.loadings, lower=True)[equations]
+        kind = ResidualMoments if sample.pivot.extra is None else BandedMoments
+        self.features = features = kind(sample, partialled, order, pooled)
+        equations, self._scale = cumulant_equations(len(partialled.covariance), order), features.scale
+        self.cross, self.loadings = features.cumulants[equations], features.cumulant_loadings[equations]
 
     def in_units(self, slopes: Array | float) -> Float[Array, "p"]:
         """Slopes for the standardised variables, taken back to the data's own units."""

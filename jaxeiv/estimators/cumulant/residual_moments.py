@@ -4,6 +4,7 @@ from functools import cache
 
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from jaxeiv.engine.estimator import Row
@@ -13,7 +14,8 @@ from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.solving.regress import Regression
 from jaxeiv.engine.solving.weight_matrix import WeightMatrix
 from jaxeiv.engine.variance.influence import derivative_only
-from jaxeiv.moments.series import lowered, monomials, multi_indices, positions
+from jaxeiv.moments.cumulants import cumulants_from_moments
+from jaxeiv.moments.series import convolution_matrix, lowered, monomials, multi_indices, positions
 
 
 class ResidualMoments:
@@ -24,7 +26,8 @@ class ResidualMoments:
     Attributes:
         scale: The residuals' standard deviations. Influences ignore them.
         moments: The means, in the order of `multi_indices`.
-        loadings: A row's influence on ``moments``, partialling included, is this matrix times its features.
+        cumulants: The joint cumulants, in the same order.
+        cumulant_loadings: A row's influence on those, partialling included, is this matrix times its features.
         weight: The inverse of the features' `Sample.spread`; with ``pooled=False``, as if there were no clusters.
     """
 
@@ -44,7 +47,10 @@ class ResidualMoments:
         below = positions(exponents - np.eye(variables, dtype=int)[:, None], order)
         through_controls = partialled.solve(sample, with_design[:k])[:, below] * exponents.T[None]
         centring = jnp.eye(len(exponents)).at[:, 0].add(-self.moments)  # the first monomial is 1
-        self.loadings = jnp.hstack([centring, -through_controls.reshape(-1, len(exponents)).T])
+        loadings = jnp.hstack([centring, -through_controls.reshape(-1, len(exponents)).T])
+        self.cumulants = cumulants_from_moments(self.moments, variables, order)
+        smoothing = convolution_matrix(self.moments, variables, order)
+        self.cumulant_loadings = solve_triangular(smoothing, loadings, lower=True)
 
         self._is_spread = pooled or not sample.clustered
         if pooled and sample.clustered:

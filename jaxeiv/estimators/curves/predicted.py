@@ -13,7 +13,8 @@ from jaxeiv.engine.rows.summands import Outer
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.solving.regress import Regression, regress
 from jaxeiv.engine.status import Failure, Status
-from jaxeiv.estimators.common.first_stage import WEAK_F, first_stage_strength, first_stage_variables
+from jaxeiv.engine.variance.concerns import WEAK_F
+from jaxeiv.estimators.common.first_stage import first_stage_strength, first_stage_variables
 from jaxeiv.estimators.common.tolerances import CONSTANT, REPRODUCED
 
 _WEAK = (

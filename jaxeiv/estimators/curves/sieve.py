@@ -68,6 +68,9 @@ class Sieve(CurveEstimator):
     def __check_init__(self) -> None:
         require_whole("terms", self.terms, 2, 10)
 
+    def _searched(self) -> SieveParams:
+        return SieveParams(self.init, np.zeros(1))  # pyright: ignore[reportArgumentType]
+
     def solve(self, sample: Sample) -> Solution:
         first = first_stage(sample)
         model = SieveConditions(sample, first, self._curve(len(first.scale), len(sample.pivot.controls)), self.terms)
@@ -108,6 +111,7 @@ class Sieve(CurveEstimator):
         se = jnp.sqrt(jnp.diag(optimum.bread)[len(labels) :][:p] + 0.5 / first.size)
         return {
             "overid": overid,
+            "rejected": Concern(jnp.array(False), _MISFIT),  # a rejection by itself is left to "misfit"
             **concerns,
             "negative_variance": Concern(jnp.any(density[:p] - 3 * se > np.log(2) / 2), _NEGATIVE),
             "misfit": Concern(

@@ -34,11 +34,14 @@ class Exploration(NamedTuple):
     minima: Float[Array, "s p"]
     excess: Float[Array, "s"]
 
-    def rival(self) -> Concern:
-        """Whether another minimum fits about as well as the best."""
+    def rival(self, weight: float) -> Concern:
+        """Whether another minimum fits about as well as the best, so that another sample could well prefer it.
+
+        The nodes' conditions are highly correlated, so the criterion counts one error up to their total ``weight``.
+        """
         # On a subsample even the best minimum is some standard errors from the estimate, so compare with that one.
         gaps = (self.minima - self.minima[jnp.argmin(self.excess)][None]) @ self.lowest.best.jacobian.T
-        return Concern(jnp.any((jnp.sum(gaps**2, axis=1) > _DISTINCT) & (self.excess < _DISTINCT)), _RIVAL)
+        return Concern(jnp.any((jnp.sum(gaps**2, axis=1) > _DISTINCT) & (self.excess < weight * _DISTINCT)), _RIVAL)
 
 
 def explore(problem: Problem, root: Array, starts: Float[Array, "s p"]) -> Exploration:

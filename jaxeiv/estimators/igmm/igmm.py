@@ -2,21 +2,24 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxeiv.engine.checks import as_array, require_search_options, require_whole
+from jaxeiv.engine.compiling.traced import keyed_optimizer
+from jaxeiv.engine.compiling.users_code import Functions, TakesFunctions
 from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.estimator import Estimator, Solution
 from jaxeiv.engine.linalg import inverse, whitener
 from jaxeiv.engine.result import Concern, Test
 from jaxeiv.engine.rows.columns import Columnwise
 from jaxeiv.engine.sample import Sample
+from jaxeiv.engine.solving.optimizers import Optimizer
 from jaxeiv.engine.solving.optimum import Optimum, differentiate_optimum, with_data_derivatives
 from jaxeiv.engine.solving.problem import Problem, converged, enough_rows
 from jaxeiv.engine.solving.regress import Regression
@@ -24,8 +27,9 @@ from jaxeiv.engine.solving.search import Search, detached
 from jaxeiv.engine.solving.weight_matrix import WeightMatrix
 from jaxeiv.engine.variance.diagnostics import criterion_test
 from jaxeiv.estimators.common.latent import latent_shares, misfit
-from jaxeiv.estimators.common.linear import SLOPE_NULL, all_coefficients, error_mix, partial_out
+from jaxeiv.estimators.common.linear import SLOPE_NULL, all_coefficients, error_mix, linear_form, partial_out
 from jaxeiv.estimators.cumulant.equations import CumulantSystem
+from jaxeiv.estimators.igmm.banded_rays import BandedRays
 from jaxeiv.estimators.igmm.exploring import Exploration, explore
 from jaxeiv.estimators.igmm.tilted_moments import TiltedMoments, search_problem, standardised
 from jaxeiv.moments.characteristic import Rays
@@ -36,7 +40,7 @@ _DEFAULT_SCALE = 0.45
 _START_ORDER = 4  # of the cumulant estimator that gives the first start, and the weights
 
 
-class IGMM(Estimator):
+class IGMM(Estimator, TakesFunctions):
     """Slopes from second derivatives of the log characteristic function of (x, y), with no side information.
 
     Its assumptions and ``extras`` are those of `Cumulant`, but it is far less at the mercy of outliers. At the true
@@ -60,9 +64,10 @@ class IGMM(Estimator):
     scale: Any
     shift: float
     nodes: Any
-    optimizer: optax.GradientTransformation | None
+    optimizer: Optimizer | None
 
     heavy_tailed: ClassVar[bool] = True
+    identical_errors: ClassVar[bool] = True
     command_help: ClassVar[str | None] = "scale=, shift=, nodes="
 
     def __init__(
@@ -70,7 +75,7 @@ class IGMM(Estimator):
         scale: float | None = None,
         shift: float = 0.5,
         nodes: int | ArrayLike = 4,
-        optimizer: optax.GradientTransformation | None = None,
+        optimizer: Optimizer | None = None,
     ) -> None:
         require_search_options(optimizer)
         if np.ndim(nodes) == 0:  # pyright: ignore[reportArgumentType]
@@ -100,15 +105,19 @@ class IGMM(Estimator):
                 f"{p} regressors and {count} nodes make {conditions:,}"
             )
 
-    def _rays(self, scale: Float[Array, "p+1"], sd: Float[Array, "p+1"], error_sd: Array) -> Rays:
+    def traced_functions(self, row: Any) -> Functions:
+        return {"optimizer": keyed_optimizer(self.optimizer, np.zeros(row.x.size))}
+
+    def _rays(self, sample: Sample, scale: Float[Array, "p+1"], sd: Float[Array, "p+1"], error_sd: Array) -> Rays:
         """The nodes for (x, y) over ``scale``, given the standard deviations of (x, y) and of the error."""
-        p = len(sd) - 1
+        p, bands = len(sd) - 1, sample.pivot.extra
+        kind = Rays if bands is None else partial(BandedRays, bands=len(bands))
         shifts = (self.shift * scale / sd)[: p if self.shift else 0]
         if isinstance(self.nodes, int):
             points, importance = (half[self.nodes :] for half in np.polynomial.hermite_e.hermegauss(2 * self.nodes))
-            return Rays(p, self.scale * points * scale[-1] / error_sd, importance / importance.sum(), shifts)
+            return kind(p, self.scale * points * scale[-1] / error_sd, importance / importance.sum(), shifts)
         points = self.nodes[jnp.argsort(jnp.abs(self.nodes))] * scale[-1]
-        return Rays(p, points, np.full(len(points), 1 / len(points)), shifts)
+        return kind(p, points, np.full(len(points), 1 / len(points)), shifts)
 
     def solve(self, sample: Sample) -> Solution:
         partialled, status = partial_out(sample)
@@ -120,12 +129,13 @@ class IGMM(Estimator):
             extras=extras,
             status=status & found.status,
             diagnose=lambda: {**found.diagnose(), **misfit(extras)},
+            linear_form=lambda: linear_form(partialled, slopes),
         )
 
     def _slopes(self, sample: Sample, partialled: Regression) -> tuple[Array, Solution]:
         cumulants = CumulantSystem(sample, partialled, _START_ORDER, pooled=False)
         naive, scale = _Naive.of(partialled), cumulants.features.scale
-        criterion = _Criterion(sample, partialled, scale, self._rays(scale, naive.sd, naive.error_sd))
+        criterion = _Criterion(sample, partialled, scale, self._rays(sample, scale, naive.sd, naive.error_sd))
         start = sample.given(cumulants.iterated().params)
         weight = criterion.moments_at(start).weight()
         explored = sample.once(lambda: detached(lambda: criterion.explore(weight, naive.starts(start), self.optimizer)))
@@ -137,7 +147,7 @@ class IGMM(Estimator):
                 findings["overid"] = criterion_test(
                     optimum.conditions, optimum.jacobian, optimum.root, moments.covariance()
                 )
-            return findings | {"rival": explored.rival()}
+            return findings | {"rival": explored.rival(criterion.rays.importance.sum())}
 
         slopes = cumulants.in_units(optimum.params)
         return slopes, Solution(
@@ -155,7 +165,7 @@ class IGMM(Estimator):
 
         def test(slopes: Array) -> Test:
             mix, standard = error_mix(slopes), slopes * sd[:-1] / sd[-1]
-            rays = self._rays(sd, sd, jnp.sqrt(mix @ partialled.covariance @ mix))
+            rays = self._rays(sample, sd, sd, jnp.sqrt(mix @ partialled.covariance @ mix))
             moments = TiltedMoments(sample, partialled, sd, rays, standard)
             conditions, covariance = rays.conditions(moments.means), moments.covariance()
             own = jnp.einsum("iaib->iab", covariance.reshape(conditions.shape * 2))
@@ -207,7 +217,7 @@ class _Criterion:
     def optimum(self, found: Search, weight: WeightMatrix) -> tuple[Optimum, TiltedMoments]:
         """The minimum that a search found, with its influences, and the moments there."""
         rays, z = self.rays, standardised(self.partialled, self.scale)
-        products = Columnwise(lambda slopes, rows: rays.products(slopes)(z(rows)))
+        products = Columnwise(lambda slopes, rows: rays.products(slopes)(z(rows), rows.extra))
         whole = Problem(self.sample, products, lambda _, means: rays.conditions(means))
         near = with_data_derivatives(whole, found.theta, lambda _: weight)
         moments = self.moments_at(near, movable=True)

@@ -37,7 +37,7 @@ def search_problem(sample: Sample, z: Callable[[Row], Array], rays: Rays, optimi
 
     @Columnwise
     def moments(slopes: Float[Array, "p"], rows: Row) -> Outer:
-        return rays.products(lax.stop_gradient(slopes), own)(z(rows))
+        return rays.products(lax.stop_gradient(slopes), own)(z(rows), rows.extra)
 
     def conditions(slopes: Float[Array, "p"], means: Array) -> Array:
         derivative = _along_lines(rays, own, as_complex(means))
@@ -95,7 +95,9 @@ class TiltedMoments:
             return [Outer(lax.collapse(terms * wave[:, None], 0, 2), self._columns(rows)) for wave in waves]
 
         # A term is linear in the products, so its products with the others' terms are tilted moments too.
-        sums = jnp.stack(sample.mean_and_spread(Columnwise(with_terms))[1]).reshape(2, 2, *fixed.shape[1:3], -1)
+        sums = jnp.stack(sample.mean_and_spread(Columnwise(with_terms))[1]).reshape(
+            len(rays.ends), 2, *fixed.shape[1:3], -1
+        )
         sums = lax.complex(sums[:, 0], sums[:, 1])
         points, moved = (one[rays.ends][:, :, None] for one in (self._points, self._moved))
         moments = (sums[..., : len(self._own)] + derivative_only(self._change(sums, points, moved, self._added)))[
@@ -147,7 +149,7 @@ class TiltedMoments:
         return Columnwise(lambda rows: contract(self._own_products(rows), coefficients))
 
     def _waves(self, rows: Row) -> Float[Array, "2*points b"]:
-        return self._products(self._z(rows)).left
+        return self._products(self._z(rows), rows.extra).left
 
     def _own_products(self, rows: Row) -> Outer:
         return Outer(self._waves(rows), stored(power_products(self._z(rows), self._own)))

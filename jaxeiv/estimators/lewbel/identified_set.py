@@ -46,4 +46,9 @@ class SetEnd(Estimator):
         covariance = second - jnp.outer(first, first)
         gap, spread = covariance[1] / covariance[0, 0]  # r − a, and (r − a)² + s²
         move = tau * (jnp.sqrt((1 - tau**2) * spread + (tau * gap) ** 2) - tau * gap) / (1 - tau**2)
-        return Solution(all_coefficients(partialled, slope + move), status=point.status, leverage=point.leverage)
+        return Solution(
+            all_coefficients(partialled, slope + move),
+            status=point.status,
+            leverage=point.leverage,
+            linear_form=point.linear_form,
+        )

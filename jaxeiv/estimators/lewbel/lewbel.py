@@ -19,13 +19,14 @@ from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.solving.optimum import Optimum
 from jaxeiv.engine.solving.problem import Problem
 from jaxeiv.engine.solving.regress import Regression
-from jaxeiv.engine.variance.diagnostics import distance_test
+from jaxeiv.engine.variance.diagnostics import distance_test, only_if
 from jaxeiv.estimators.common.instrumented import (
+    K_CLASS,
     Instrumented,
     InstrumentMoments,
     Terms,
+    k_class,
     outside_instruments,
-    two_stage_least_squares,
 )
 from jaxeiv.estimators.common.linear import error_mix, partial_out
 from jaxeiv.estimators.lewbel.heteroskedasticity import centred_drivers, drivers_of, koenker, variance_terms
@@ -44,8 +45,9 @@ class Lewbel(Estimator):
     error implies. They are strong if the variance of ε₂ moves with Z. Outside instruments are used too, if given.
 
     Args:
-        method: ``"2sls"``, equation (14) of Lewbel (2012); ``"gmm2s"``, two-step GMM on the same instruments; or
-            ``"gmm"``, his Corollary 4, which estimates ε₂ and EZ along with the coefficients.
+        method: ``"2sls"``, equation (14) of Lewbel (2012); ``"gmm2s"``, two-step GMM on the same instruments;
+            ``"gmm"``, his Corollary 4, which estimates ε₂ and EZ along with the coefficients; or ``"liml"`` or
+            ``"fuller"``, as for `IV`.
 
     Examples:
         >>> import jax, jaxeiv as eiv
@@ -59,26 +61,29 @@ class Lewbel(Estimator):
     accepts: ClassVar[tuple[str, ...]] = ("controls", "drivers", "instruments")
     heavy_tailed: ClassVar[bool] = True
     equivariant: ClassVar[bool] = True
-    command_help: ClassVar[str | None] = "method=2sls|gmm2s|gmm; takes --drivers and --instruments"
+    command_help: ClassVar[str | None] = "method=2sls|gmm2s|gmm|liml|fuller; takes --drivers and --instruments"
 
     def __check_init__(self) -> None:
-        require_choice("method", self.method, ("2sls", "gmm2s", "gmm"))
+        require_choice("method", self.method, ("2sls", "gmm2s", "gmm", "liml", "fuller"))
 
     @property
     def has_iid(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.method == "2sls"
+        return self.method in K_CLASS
 
     def check(self, widths: dict[str, int], intercept: bool) -> None:
         if not widths["controls"] and not widths["drivers"]:
             raise InputError("Lewbel needs controls or drivers: variables with which the first-stage variance moves")
 
     def solve(self, sample: Sample) -> Solution:
-        if self.method == "2sls":
-            return two_stage_least_squares(sample, _model, _heteroskedasticity)
+        if self.method in K_CLASS:
+            return k_class(sample, _model, self.method, _heteroskedasticity)
         return _joint_gmm(_model(sample)) if self.method == "gmm" else _model(sample).two_step(_heteroskedasticity)
 
     def slope_test(self, sample: Sample) -> Callable[[Array], Test]:
         return _model(sample).slope_test()
+
+    def subset_test(self, sample: Sample, suspect: Array) -> Test:
+        return _model(sample).subset_test(suspect)
 
     def generated_instruments(self, residuals: list[np.ndarray], drivers: list[np.ndarray]) -> list[np.ndarray]:
         return [driver * residual for residual in residuals for driver in drivers]
@@ -110,6 +115,7 @@ def _model(sample: Sample) -> Instrumented:
         partialled,
         partial(_instruments, sample),
         _Ingredients(partialled, mean),
+        len(sample.pivot.x) * sample.width(drivers_of) + sample.width(lambda row: row.instruments),
         status,
         _WEAK,
         generated=partial(_estimation_terms, sample, partialled),
@@ -173,7 +179,9 @@ def _joint_gmm(model: Instrumented) -> Solution:
         first_stage_error = stored(residual[:-1] - partialled.combine(rows, first_stage_offset))
         centred = shifted(centred_drivers(sample, rows), shift)
         instruments = jnp.concatenate([design, outside_instruments(sample, rows), pairs(first_stage_error, centred)])
-        return jnp.concatenate([scaled(instruments, error), pairs(design, first_stage_error), centred])
+        structural = scaled(instruments, error) + jnp.pad(model.padded_part(offset), (0, len(first.cross)))[:, None]
+        reduced = pairs(design, first_stage_error) + model.padded_part(first_stage_offset).reshape(-1, 1)
+        return jnp.concatenate([structural, reduced, centred])
 
     k = len(partialled.coefficients)
     problem, start = Problem(sample, moments), (slopes, jnp.zeros(k), jnp.zeros((k, len(slopes))), shift)
@@ -182,10 +190,12 @@ def _joint_gmm(model: Instrumented) -> Solution:
         found = model.tests(first, overid=False) | _heteroskedasticity(model, first)
         if len(first.cross) > len(slopes):
             covariance = sample.covariance(problem.terms(start), optimum.covariance)
-            found["overid"] = distance_test(optimum.conditions, optimum.jacobian, covariance, sample.units)
+            test = distance_test(optimum.conditions, optimum.jacobian, covariance, sample.units)
+            found["overid"] = only_if(model.count > len(slopes), test)
         return found
 
-    return model.efficient(problem, start, first, tests)
+    count = model.design_width * (1 + len(slopes)) + model.count + sample.width(drivers_of)
+    return model.efficient(problem, start, first, count, tests)
 
 
 def _drivers_are_controls(sample: Sample) -> bool:

@@ -9,6 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxeiv.engine.checks import require_choice, require_whole
+from jaxeiv.engine.compiling.traced import traced
+from jaxeiv.engine.compiling.users_code import Functions, TakesFunctions
 from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.estimator import Estimator, Names, Solution
 from jaxeiv.engine.linalg import inverse
@@ -27,7 +29,10 @@ def _as_positions(excluded: Any) -> tuple[int, ...]:
     return tuple(sorted(set(map(int, positions))))
 
 
-class LewbelSystem(Estimator):
+_ONE_DRIVER = "; add another, such as the square of one that is no dummy, or set uncorrelated=True if the errors are"
+
+
+class LewbelSystem(Estimator, TakesFunctions):
     """Two variables that cause each other: y = γ₁x + β₁′controls + ε₁ and x = γ₂y + β₂′controls + ε₂.
 
     The drivers must be uncorrelated with ε₁ε₂, and must move the two errors' variances in different ways (Theorem 2).
@@ -91,12 +96,15 @@ class LewbelSystem(Estimator):
         if (widths["drivers"] or k) < needed:
             raise InputError(
                 f"{self} needs {('a driver', 'two or more drivers')[needed - 1]}, or controls to serve as such"
-                + "; add the square of one, or set uncorrelated=True if the errors are" * (needed - 1)
+                + _ONE_DRIVER * (needed == 2 and (widths["drivers"] or k) == 1)
             )
         if self.excluded and self.excluded[-1] >= k:
             raise InputError(f"excluded names control {self.excluded[-1]} (from 0), but there are {k} controls")
         if self.means is not None:
             check_means(self.means, self.init, k)
+
+    def traced_functions(self, row: PyTree) -> Functions:
+        return {"means": self.means and traced(self.means, np.zeros(row.controls.size), self.init)}
 
     def solve(self, sample: Sample) -> Solution:
         if self.means is not None:

@@ -13,8 +13,9 @@ from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.solving.problem import enough_units
 from jaxeiv.engine.solving.regress import Regression
 from jaxeiv.engine.status import Status
-from jaxeiv.engine.variance.diagnostics import distance_test
-from jaxeiv.estimators.common.first_stage import WEAK_F
+from jaxeiv.engine.variance.concerns import WEAK_F
+from jaxeiv.engine.variance.diagnostics import distance_test, only_if
+from jaxeiv.estimators.lewbel.heteroskedasticity import drivers_of
 from jaxeiv.estimators.lewbel.system_variances import Variances, doubt_of_branch, error_product, roots
 
 _WEAK_EXCLUSION = (
@@ -33,9 +34,10 @@ class SlopeConditions:
         self._absent, self._free, k = np.array(excluded, dtype=int), slice(2 - triangular), len(reduced.coefficients)
         self._exclusions = reduced.coefficients[self._absent]
         self._precision = reduced.solve(sample, jnp.eye(k)[:, self._absent]) if excluded else jnp.zeros((k, 0))
-        count = len(self._variances.cross) + len(excluded)
-        self._overidentified = count > self._free.stop
-        self._enough = enough_units(sample, count) if self._overidentified else Status.success()
+        self._overidentified = len(self._variances.cross) + len(excluded) > self._free.stop  # with any padding
+        count = sample.width(drivers_of) + uncorrelated + len(excluded)
+        self._testable = count > self._free.stop
+        self._enough = enough_units(sample, jnp.where(self._testable, count, -1))
 
     def on_branch(self, branch: str) -> tuple[Float[Array, "2"], Status]:
         """One of the two roots: those of the combination of squares and products that is least predictable."""
@@ -71,7 +73,8 @@ class SlopeConditions:
         found, jacobian = self._variances.strength(slopes, branch is not None), self._jacobian(slopes)
         covariance = self._sample.covariance(self._terms(error_product(slopes), slopes[1]))
         if self._overidentified:
-            found["overid"] = distance_test(self._conditions(slopes), jacobian, covariance, self._sample.units)
+            test = distance_test(self._conditions(slopes), jacobian, covariance, self._sample.units)
+            found["overid"] = only_if(self._testable, test)
         if branch is not None:
             bread = inverse(jacobian.T @ inverse(covariance)[0] @ jacobian)[0]
             found["branch"] = doubt_of_branch(slopes, bread, branch)

@@ -19,8 +19,8 @@ from jaxeiv.engine.rows.summands import Outer
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.solving.regress import Regression
 from jaxeiv.engine.status import Failure, Status
+from jaxeiv.engine.variance.concerns import WEAK_F
 from jaxeiv.engine.variance.diagnostics import rank_test
-from jaxeiv.estimators.common.first_stage import WEAK_F
 from jaxeiv.estimators.common.tolerances import CONSTANT
 from jaxeiv.estimators.lewbel.heteroskedasticity import breusch_pagan, drivers_of
 
@@ -112,6 +112,7 @@ class Variances:
         def check() -> Status:
             covariance = raw[1:-3, 1:-3] - jnp.outer(raw[0, 1:-3], raw[0, 1:-3])
             varies = (whitener(covariance)[1] > 0) & (jnp.diag(covariance) > CONSTANT * pivot**2)
+            varies |= sample.is_padding(drivers_of)
             separate = jnp.all(whitener(reduced.covariance)[1] > 0)
             return Status.require(jnp.all(varies), Failure.DRIVERS_COLLINEAR, jnp.argmin(varies)) & Status.require(
                 separate, Failure.NOT_IDENTIFIED

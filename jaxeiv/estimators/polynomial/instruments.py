@@ -16,8 +16,9 @@ from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.solving.problem import enough_units
 from jaxeiv.engine.solving.regress import Regression, regress
 from jaxeiv.engine.status import Failure, Status
+from jaxeiv.engine.variance.concerns import WEAK_F
 from jaxeiv.engine.variance.diagnostics import distance_test
-from jaxeiv.estimators.common.first_stage import WEAK_F, first_stage_strength, first_stage_variables
+from jaxeiv.estimators.common.first_stage import first_stage_strength, first_stage_variables
 from jaxeiv.estimators.common.tolerances import COLLINEAR, REPRODUCED
 from jaxeiv.moments.recursions import error_cumulants, reduced_form_conditions, structural_coefficients
 from jaxeiv.moments.series import convolution_matrix, monomials, multi_indices, positions

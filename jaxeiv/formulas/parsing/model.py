@@ -28,14 +28,43 @@ class Model:
     weights: str | None
     counts: str | None
     cluster: list[str]
+    option_columns: list[str]  # those that the estimator or the covariance names
+    plain: bool  # whether fixed effects are demeaned and no more, with singletons kept
+
+    @property
+    def terms(self) -> list[Term]:
+        """Every term, of every role."""
+        return [self.outcome, *self.regressors, *self.effects, *self.instruments, *self.drivers]
 
     @property
     def columns(self) -> list[str]:
         """Every column that is used."""
-        terms = [self.outcome, *self.regressors, *self.effects, *self.instruments, *self.drivers]
-        named = [*self.replicate, self.weights, self.counts, *self.cluster]
-        used = [self.aliases.columns[alias] for alias in self.aliases.within(terms)]
+        cluster = [name for way in self.cluster for name in self.cluster_columns(way)]
+        named = [*self.replicate, self.weights, self.counts, *cluster, *self.option_columns]
+        used = [self.aliases.columns[alias] for alias in self.aliases.within(self.terms)]
         return list(dict.fromkeys([*used, *(name for name in named if name is not None)]))
+
+    def cluster_columns(self, way: str) -> list[str]:
+        """The columns whose combinations are the clusters of one way of clustering."""
+        return [way] if way in self.aliases.available else way.split(":")
+
+    def errors_in(self, term: Term) -> set[str]:
+        """Whose measurement errors a term has: its columns, or only those in ``me()``. A lag has another row's."""
+        found: set[str] = set()
+
+        def visit(node: ast.AST) -> None:
+            if is_call(node, "lag") or getattr(getattr(node, "func", None), "attr", None) == "shift":
+                found.add(self.aliases.show(ast.unparse(node)))
+            elif isinstance(node, ast.Name):
+                found.update(self.aliases.sources(node.id))
+            else:
+                for child in ast.iter_child_nodes(node):
+                    visit(child)
+
+        for factor in term.factors:
+            if marks(factor.expr) or not is_marked(term):
+                visit(syntax(factor.expr))
+        return found
 
     @property
     def has_constant(self) -> bool:

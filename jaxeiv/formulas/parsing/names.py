@@ -5,10 +5,12 @@ import difflib
 import keyword
 import re
 from collections.abc import Mapping, Sequence
+from types import ModuleType
 from typing import Any
 
 from formulaic.transforms import TRANSFORMS
 
+from jaxeiv.engine.boundary.snapshot import Held, released
 from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.pickles import storable
 
@@ -17,7 +19,8 @@ _TOKEN = re.compile(
         | (?<![\w.])(?P<bare>[^\W\d][\w.]*)(?P<call>(?=\s*(?:\(|=(?!=))))?""",
     re.VERBOSE,
 )
-_ALIAS = re.compile(r"_(?:col|raw)\d+_")
+_BINDING = re.compile(r"\blambda\b([^:]*):|\bfor\b(.*?)\bin\b")
+_ALIAS = re.compile(r"_(?:col|raw|val)\d+_")
 
 
 def no_such_column(name: str, columns: Sequence[str], text: str = "") -> InputError:
@@ -34,8 +37,20 @@ def no_such_column(name: str, columns: Sequence[str], text: str = "") -> InputEr
     return InputError(f"the data have no column {name!r}; their columns are: {shown}")
 
 
+def cluster_names(value: Any, columns: Sequence[str]) -> list[str]:
+    """The ways of clustering. ``a + b`` is two ways, and ``a:b`` is one with a cluster for each pair."""
+    if isinstance(value, str) and value not in columns and value.strip().strip("`") not in columns:
+        value = value.lstrip("~ ").split("+")
+    if not isinstance(value, list | tuple) or not all(isinstance(name, str) for name in value):
+        return named_columns("cluster", value, columns)
+    ways = [[way] if way.strip().strip("`") in columns or way in columns else re.split("[:^#]", way) for way in value]
+    names = [":".join(named_columns("cluster", parts, columns)) for parts in ways]
+    named_columns("cluster", names, names, most=2)
+    return names
+
+
 def named_columns(option: str, value: Any, columns: Sequence[str], most: int | None = None) -> list[str]:
-    """The columns that an argument such as ``cluster`` names."""
+    """The columns that an argument such as ``weights`` names."""
     names = [] if value is None else [value] if isinstance(value, str) else value
     if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
         raise InputError(f"{option} must name a column of the data, not be a {type(value).__name__}; add it as one")
@@ -50,6 +65,14 @@ def named_columns(option: str, value: Any, columns: Sequence[str], most: int | N
     return names
 
 
+def _yields_to_transform(name: str, value: Any) -> bool:
+    """``math.log`` and ``jax.numpy`` take no Series, so NumPy is meant. So is formulaic, for a name from patsy."""
+    if name not in TRANSFORMS:
+        return False
+    origin = getattr(value, "__name__" if isinstance(value, ModuleType) else "__module__", None)
+    return value is TRANSFORMS[name] or str(origin).partition(".")[0] in ("math", "cmath", "jax", "patsy")
+
+
 @storable
 class Aliases:
     """Swaps each column in a formula for a plain identifier, and back again in labels.
@@ -59,17 +82,52 @@ class Aliases:
 
     Attributes:
         columns: The column behind each alias.
-        context: The caller's functions and constants that the formula uses.
+        context: The caller's functions and values that the formula uses.
+        texts: What the user wrote, for each alias that stands for a value or for a column made from code.
+        derived: The code that gives each such column, by the column's name.
+        labelled: The names in ``context`` that lead to pandas objects, and so need the rows' own labels.
     """
 
     def __init__(self, available: Sequence[str]) -> None:
         self.columns: dict[str, str] = {}
         self.context: dict[str, Any] = {}
+        self.texts: dict[str, str] = {}
+        self.derived: dict[str, str] = {}
+        self.labelled: set[str] = set()
         self.available = list(available)
         self._position = {name: position for position, name in enumerate(available)}
 
+    def copy(self) -> "Aliases":
+        """One to which aliases can be added. It shares ``context``."""
+        other = Aliases(())
+        vars(other).update(vars(self), columns=dict(self.columns), texts=dict(self.texts), derived=dict(self.derived))
+        return other
+
+    def add_value(self, text: str, value: Any) -> str:
+        """An alias for one of the caller's values."""
+        alias = f"_val{len(self.texts)}_"
+        self.texts[alias], self.context[alias] = text, value
+        return alias
+
+    def add_column(self, written: str, code: str, raw: bool) -> str:
+        """An alias for a column that is named by what was ``written``, and that ``code`` gives."""
+        name = text = self.show(f"({written})")[1:-1]
+        while name in self._position:
+            name += "'"
+        self.derived.setdefault(name, code)
+        alias = f"_{'raw' if raw else 'col'}{len(self.available) + list(self.derived).index(name)}_"
+        self.columns[alias], self.texts[alias] = name, text
+        return alias
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"context": {name: Held(value) for name, value in self.context.items()}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, context={name: released(value) for name, value in state["context"].items()})
+
     def hide(self, text: str, scope: Mapping[str, Any]) -> str:
-        """``text`` with aliases for columns. Other names must be transforms, builtins or in ``scope``."""
+        """``text`` with aliases for columns. Other names are sought in ``scope``, then transforms and builtins."""
+        bound = set(re.findall(r"\w+", " ".join(map("".join, _BINDING.findall(text)))))
 
         def alias(name: str, match: re.Match) -> str:
             if name not in self._position:
@@ -90,11 +148,11 @@ class Aliases:
                 return alias(name, match)
             if dot and root in self._position and not hasattr(TRANSFORMS.get(root), attributes):
                 return alias(root, match) + dot + attributes
-            if root == "me" or root in TRANSFORMS:
-                return name
-            if root in scope:
+            if root in scope and root != "me" and not _yields_to_transform(root, scope[root]):
                 self.context[root] = scope[root]
-            elif not (called or keyword.iskeyword(root) or hasattr(builtins, root)):
+            elif not (
+                called or root in (*TRANSFORMS, "me", *bound) or keyword.iskeyword(root) or hasattr(builtins, root)
+            ):
                 raise no_such_column(name, self.available, text)
             return name
 
@@ -104,6 +162,8 @@ class Aliases:
         """``text`` with columns for aliases. Inside a call, an odd name keeps its backticks."""
 
         def swap(match: re.Match) -> str:
+            if match[0] in self.texts:
+                return self.texts[match[0]]
             name, before = str(self.columns.get(match[0], match[0])), text[: match.start()]
             nested = before.count("(") > before.count(")")
             return f"`{name}`" if nested and not name.replace(".", "_").isidentifier() else name

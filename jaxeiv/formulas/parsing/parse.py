@@ -1,6 +1,7 @@
 """From the text of a formula and its companion arguments to a `Model`, by formulaic's parser."""
 
 import ast
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -10,17 +11,41 @@ from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.algos import tokenize
 from formulaic.parser.types import Term, Token
 
+from jaxeiv.engine.boundary.labels import by_term, is_labelled
+from jaxeiv.engine.checks import require_choice
 from jaxeiv.engine.errors import InputError
 from jaxeiv.formulas.parsing.contradictions import CURVE_ADVICE, EXAMPLE, check_marks, check_roles
-from jaxeiv.formulas.parsing.model import Model, argument_of, code, is_marked, syntax
-from jaxeiv.formulas.parsing.names import Aliases, named_columns, no_such_column
+from jaxeiv.formulas.parsing.dialects import FOREIGN_CALLS, LAG_ADVICE, translated
+from jaxeiv.formulas.parsing.model import Model, argument_of, code, is_marked, syntax, unmarked
+from jaxeiv.formulas.parsing.names import Aliases, cluster_names, named_columns, no_such_column
 
 MAX_POWER = 4  # of (a + b + ...)**k, whose expansion takes time exponential in k
 MAX_CROSSED = 10  # factors in a * b * ..., which makes 2**k terms
 _PARSER = DefaultFormulaParser()
 
 
-def parse(
+def parse(formula: str, columns: Sequence[str], scope: Mapping[str, Any], **options: Any) -> Model:
+    """Parse a formula against the names of the data's ``columns`` and the caller's variables in ``scope``.
+
+    The ``options`` are `fit`'s arguments from ``instruments`` to ``demeaning``.
+    """
+    if not isinstance(formula, str):
+        raise InputError(f"the formula comes first and is a string such as {EXAMPLE}, not a {type(formula).__name__}")
+    try:
+        return _parse(formula, columns, scope, **options)
+    except InputError as error:
+        guess = translated(formula, columns)
+        if "".join(guess.formula.split()) == "".join(formula.split()):
+            raise
+        try:
+            _parse(guess.formula, columns, scope, instruments=guess.instruments, cluster=guess.cluster)
+        except InputError:
+            raise error from None
+        lags = f". {LAG_ADVICE}" if guess.formula.count("lag(") > formula.count("lag(") else ""
+        raise InputError(f"{str(error).rstrip('.?')}. In this library's notation, write {guess}{lags}") from None
+
+
+def _parse(
     formula: str,
     columns: Sequence[str],
     scope: Mapping[str, Any],
@@ -31,12 +56,19 @@ def parse(
     weights: Any = None,
     counts: Any = None,
     cluster: Any = None,
+    demeaning: str = "corrected",
 ) -> Model:
-    """Parse a formula against the names of the data's ``columns`` and the caller's variables in ``scope``."""
-    if not isinstance(formula, str):
-        raise InputError(f"the formula comes first and is a string such as {EXAMPLE}, not a {type(formula).__name__}")
+    require_choice("demeaning", demeaning, ("corrected", "plain"))
     aliases = Aliases(columns)
     outcome, regressors, intercept, effects = _parts(aliases.hide(formula, scope), aliases)
+    if (
+        isinstance(replicate, Mapping)
+        or is_labelled(replicate)
+        and all(isinstance(name, str) for name in replicate.to_numpy())
+    ):
+        replicate = list(
+            by_term("replicate", replicate, [aliases.show(unmarked(t)) for t in regressors if is_marked(t)])
+        )
 
     def piece(option: str, value: Any) -> list[Term]:
         if value is None:
@@ -62,11 +94,39 @@ def parse(
         named_columns("replicate", replicate, columns),
         next(iter(named_columns("weights", weights, columns, most=1)), None),
         next(iter(named_columns("counts", counts, columns, most=1)), None),
-        named_columns("cluster", cluster, columns, most=2),
+        cluster_names(cluster, columns),
+        [],
+        demeaning == "plain",
     )
     check_marks(model)
+    _check_code(model)
     check_roles(model)
     return model
+
+
+def _check_code(model: Model) -> None:
+    """Catch what Python would read in another way than R or Stata does."""
+    aliases = model.aliases
+    for term in model.effects:
+        if not all(isinstance(syntax(argument_of("C", f.expr) or f.expr), ast.Name) for f in term.factors):
+            raise InputError(
+                f"a fixed effect is a column, or columns joined by : as in industry:year, unlike "
+                f"{model.label(term)}; compute it as a column first"
+            )
+    for node in (node for term in model.terms for factor in term.factors for node in ast.walk(syntax(factor.expr))):
+        match node:
+            case ast.Call(function) if (name := ast.unparse(function)) in FOREIGN_CALLS.keys() - aliases.context.keys():
+                raise InputError(f"there is no function {name}(); use {FOREIGN_CALLS[name]}()")
+            case ast.BinOp(_, ast.BitXor(), right) if _starts_with_number(right):
+                raise InputError(
+                    f"^ is not a power inside a call such as I(); write ** in {aliases.show(ast.unparse(node))}"
+                )
+
+
+def _starts_with_number(node: ast.expr) -> bool:
+    while isinstance(node, ast.BinOp | ast.UnaryOp):
+        node = node.left if isinstance(node, ast.BinOp) else node.operand
+    return isinstance(node, ast.Constant) and not isinstance(node.value, bool)
 
 
 def _parts(text: str, aliases: Aliases) -> tuple[Term, list[Term], bool, list[Term]]:
@@ -132,10 +192,10 @@ def _structure(tokens: list[Token], aliases: Aliases) -> Any:
 
 
 def _without_constant(parsed: Any, aliases: Aliases) -> list[Term]:
-    """The terms, main effects first. Each factor must use a column."""
+    """The terms, main effects first. Each factor must use a column, or one of the caller's values."""
     terms = sorted((term for term in parsed if code(term) != "1"), key=lambda term: term.degree)
     for factor in (factor for term in terms for factor in term.factors):
-        if not aliases.within(factor.expr):
+        if not aliases.within(factor.expr) and aliases.context.keys().isdisjoint(re.findall(r"\w+", factor.expr)):
             node = syntax(factor.expr)
             while isinstance(node, ast.Call) and node.args:
                 node = node.args[0]

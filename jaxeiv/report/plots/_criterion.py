@@ -12,6 +12,7 @@ from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.estimator import Estimator
 from jaxeiv.engine.run import evaluate
 from jaxeiv.fitting.result import Fit
+from jaxeiv.formulas.padding import padded
 from jaxeiv.report.plots._common import COLOURS, GREY, axes, chosen, legend, plain
 
 
@@ -44,7 +45,7 @@ def criterion(
     slopes[:, fit.model_data.names.x.index(term)] = grid
     if fit.model_data.recoding.matrix is not None:
         slopes = np.linalg.solve(fit.model_data.recoding.matrix[:p, :p], slopes.T).T
-    tests = jax.device_get(evaluate(fit.model_data.inputs, _tests_along, slopes))
+    tests = jax.device_get(evaluate(padded(fit.model_data.inputs).inputs, _tests_along, slopes))
     critical = special.chdtri(tests.df, alpha)
     ax = axes(ax)
     ax.plot(grid, tests.statistic, color=COLOURS[0], label="Criterion")

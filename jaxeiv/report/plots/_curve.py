@@ -1,15 +1,19 @@
 """The corrected regression curve beside the one that ignores measurement error."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from jaxeiv.engine.errors import InputError
+from jaxeiv.engine.pytrees import flat
 from jaxeiv.fitting.prediction import at_terms, fitted
 from jaxeiv.fitting.result import Fit
 from jaxeiv.formulas.design import Design
-from jaxeiv.formulas.encoding import Columns, is_numeric
+from jaxeiv.formulas.encoding import Columns
+from jaxeiv.formulas.evaluating.column_types import is_numeric
 from jaxeiv.formulas.parsing.model import is_marked
-from jaxeiv.inference.common import flat
 from jaxeiv.report.plots._common import GREY, Fits, axes, binned, chosen, colours, labelled, legend, plain, shares
 
 _POINTS = 101
@@ -80,12 +84,18 @@ def _path(design: Design, along: str, values: np.ndarray) -> Columns:
     categorical = {
         aliases.columns[alias] for alias in aliases.within(design.model.regressors) if aliases.is_categorical(alias)
     }
-    table = pd.DataFrame({along: values})
-    for name in aliases.sources(design.model.regressors) - {along}:
-        column = design.frame[name]
-        numeric = name not in categorical and is_numeric(column)
-        table[name] = weights @ column.to_numpy(float) if numeric else column.mode().iloc[0]
-    marked, others = design.encoder(table)
+    partners = {name: design.frame[name] for name in aliases.sources(design.model.regressors) - {along}}
+    numeric = {name: column for name, column in partners.items() if name not in categorical and is_numeric(column)}
+
+    def at(means: Iterable[str]) -> tuple[Columns, Columns]:
+        held = {name: weights @ numeric[name].to_numpy(float) for name in means}
+        held |= {name: column.mode().iloc[0] for name, column in partners.items() if name not in held}
+        return design.encoder(pd.DataFrame({along: values, **held}))
+
+    try:
+        marked, others = at(numeric)
+    except InputError:  # as in I(a & b), which has no value at the means
+        marked, others = at(name for name, column in numeric.items() if column.dtype.kind == "f")
     columns = marked | others
     return {
         name: columns[name] if np.ptp(columns[name]) > 0 else np.full(len(values), weights @ known)

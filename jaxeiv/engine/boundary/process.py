@@ -1,0 +1,90 @@
+"""What the library asks of the process that it runs in."""
+
+import os
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from types import ModuleType
+from typing import Any
+
+from jaxeiv.engine.errors import EstimationError
+
+_forking_with_jax = _forked = False
+_tables = threading.RLock()
+
+
+def use_float64() -> None:
+    """Turn on 64-bit floats now, or as soon as JAX is imported. An environment variable would reach child processes."""
+    if "JAX_ENABLE_X64" in os.environ:
+        return
+    if "jax" in sys.modules:
+        sys.modules["jax"].config.update("jax_enable_x64", True)
+    else:
+        sys.meta_path.insert(0, _AfterJax())
+
+
+class _AfterJax:
+    """An import hook that lets the other finders find JAX, and leaves once that has loaded."""
+
+    def find_spec(self, name: str, path: Any, target: ModuleType | None = None) -> Any:
+        if name != "jax":
+            return None
+        later = sys.meta_path[sys.meta_path.index(self) + 1 :]
+        spec: Any = next(filter(None, (finder.find_spec(name, path, target) for finder in later)), None)
+        if spec is None or spec.loader is None:
+            return None
+        load = spec.loader.exec_module
+
+        def exec_module(module: ModuleType) -> None:
+            del spec.loader.exec_module
+            load(module)
+            sys.meta_path.remove(self)
+            use_float64()
+
+        spec.loader.exec_module = exec_module
+        return spec
+
+
+def watch_forks() -> None:
+    """Let `require_own_process` know of every later fork."""
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(before=_before_fork, after_in_child=_after_fork)
+
+
+def require_own_process() -> None:
+    if _forked:
+        raise EstimationError(
+            "this process was forked from one in which JAX had started, so JAX would hang here. Start workers with "
+            'multiprocessing.get_context("spawn"), or use threads'
+        )
+
+
+def _before_fork() -> None:
+    global _forking_with_jax
+    _forking_with_jax = _has_jax_started()
+
+
+def _after_fork() -> None:
+    global _forked, _tables
+    _forked, _tables = _forking_with_jax, threading.RLock()
+
+
+def _has_jax_started() -> bool:
+    """JAX has no public way to ask, but it refuses a new number of devices once it has started its threads."""
+    if (config := getattr(sys.modules.get("jax"), "config", None)) is None:
+        return False
+    devices = config.values["jax_num_cpu_devices"]
+    try:
+        config.update("jax_num_cpu_devices", abs(devices) + 1)
+    except RuntimeError:
+        return True
+    config.update("jax_num_cpu_devices", devices)
+    return False
+
+
+@contextmanager
+def one_thread_at_a_time() -> Iterator[None]:
+    """For work with pandas, which swaps the warning filters and restores the wrong ones if threads overlap."""
+    with _tables:
+        yield

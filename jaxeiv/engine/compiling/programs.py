@@ -1,0 +1,107 @@
+"""The programs of this process: the most recent ones in memory, and behind them those on disk."""
+
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from types import FunctionType
+from typing import Any, NamedTuple
+
+import jax
+from jax.sharding import NamedSharding
+
+from jaxeiv.engine.compiling.batching import one_by_one_under_vmap
+from jaxeiv.engine.compiling.fingerprint import UNKNOWN, Fingerprint
+from jaxeiv.engine.compiling.options import compiler_options
+from jaxeiv.engine.compiling.store import Store
+from jaxeiv.engine.compiling.users_code import thawed
+from jaxeiv.engine.compiling.waiting import compiling
+
+MOST_IN_MEMORY = 32  # each takes 10 MB or more
+
+_recent: OrderedDict[Hashable, Callable[..., Any]] = OrderedDict()
+_lock = threading.Lock()
+
+
+class Recipe(NamedTuple):
+    """What a program is compiled for, besides the shapes of its arrays."""
+
+    fn: Callable[..., Any]
+    structure: Any
+    others: tuple  # the leaves that are not arrays, with None in the places of those that are
+    one_by_one: bool = False
+    code: Fingerprint | None = None  # of a user's estimator
+
+    def call(self, arrays: list) -> Any:
+        def program(arrays: list) -> Any:
+            leaves = [other if array is None else array for array, other in zip(arrays, self.others, strict=True)]
+            return self.fn(*thawed(jax.tree.unflatten(self.structure, leaves)))
+
+        return one_by_one_under_vmap(program, arrays) if self.one_by_one else program(arrays)
+
+    def in_words(self) -> str:
+        """The same in every process."""
+        parts = [self.fn, self.structure, *self.others, self.code]
+        return repr([(p.__module__, p.__qualname__) if isinstance(p, FunctionType) else p for p in parts])
+
+
+def run_program(recipe: Recipe, arrays: list, nested: bool) -> Any:
+    """``recipe.call(arrays)``, compiled.
+
+    Args:
+        recipe: What to compute.
+        arrays: The leaves of the arguments, with None for those in the recipe.
+        nested: Whether the call is under a caller's transformation.
+    """
+    alone = not nested and _is_on_one_device(arrays)
+    types = tuple(None if array is None else jax.typeof(array) for array in arrays)
+    key = recipe, types, nested, _settings() if alone else None
+    with _lock:
+        if program := _recent.get(key):
+            _recent.move_to_end(key)
+    if program:
+        return program(recipe, arrays)
+    with compiling():
+        if alone:
+            executable = _from_store(recipe, arrays, key[1:])
+            program = lambda _, arrays: executable(arrays)  # noqa: E731
+        else:
+            program = _jitted(recipe, nested)
+        result = program(recipe, arrays)
+    with _lock:
+        _recent[key] = program
+        if len(_recent) > MOST_IN_MEMORY:
+            _recent.popitem(last=False)
+    return result
+
+
+def _jitted(recipe: Recipe, nested: bool) -> Any:
+    """A ``jit`` of a new function, so that JAX frees its programs when it is dropped."""
+
+    def program(recipe: Recipe, arrays: list) -> Any:
+        return recipe.call(arrays)
+
+    program.__name__ = program.__qualname__ = recipe.fn.__name__
+    options = None if nested else compiler_options()  # JAX takes options only at the outermost jit
+    return jax.jit(program, static_argnums=0, compiler_options=options)
+
+
+def _from_store(recipe: Recipe, arrays: list, context: tuple) -> Any:
+    """A stored program is found by its name alone, which spares the tracing as well as the compiling."""
+    store = Store.open()
+    name = repr((recipe.in_words(), context)) if store else UNKNOWN
+    if store is None or UNKNOWN in name:
+        return _jitted(recipe, nested=False).lower(recipe, arrays).compile()
+    return store.load(name, arrays) or store.compile(name, _jitted(recipe, nested=False).lower(recipe, arrays))
+
+
+def _is_on_one_device(arrays: list) -> bool:
+    """Whether a program needs none of the choices that ``jit`` makes at each call."""
+    if jax.device_count() > 1 or not jax.sharding.get_abstract_mesh().empty or jax.config.values["jax_disable_jit"]:
+        return False
+    placed, only = [array for array in arrays if isinstance(array, jax.Array)], set(jax.devices())
+    return all(array.devices() == only and not isinstance(array.sharding, NamedSharding) for array in placed)
+
+
+def _settings() -> tuple:
+    """JAX's settings, such as the kind of random numbers, less those that cannot change a program."""
+    return tuple(sorted(item for item in jax.config.values.items() if "cache" not in item[0] and "_log" not in item[0]))

@@ -1,0 +1,24 @@
+"""The names that ``cov`` may take."""
+
+from jaxeiv.engine.errors import InputError
+from jaxeiv.engine.variance.covariance import HAC, Bootstrap, Covariance, Robust, Textbook
+from jaxeiv.engine.variance.jackknife import Jackknife
+from jaxeiv.engine.variance.wild_bootstrap import WildBootstrap
+
+
+def as_covariance(cov: Covariance | str) -> Covariance:
+    """The object that a name stands for."""
+    named = {
+        "robust": Robust(),
+        "textbook": Textbook(),
+        "iid": Textbook(iid=True),
+        "bootstrap": Bootstrap(),
+        "hac": HAC(),
+        "jackknife": Jackknife(),
+        "wild": WildBootstrap(),
+    }
+    if isinstance(cov, Covariance):
+        return cov
+    if isinstance(cov, str) and cov in named:
+        return named[cov]
+    raise InputError(f"cov must be one of {', '.join(map(repr, named))}, or an object such as HAC(4); not {cov!r}")

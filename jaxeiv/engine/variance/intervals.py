@@ -1,0 +1,132 @@
+"""From a solution and its influences to a covariance, degrees of freedom, and doubts about both."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxeiv.engine.estimator import Solution
+from jaxeiv.engine.result import Concern
+from jaxeiv.engine.rows.columns import on_columns
+from jaxeiv.engine.rows.table import Block, Table
+from jaxeiv.engine.status import Failure, Status
+from jaxeiv.engine.variance.concerns import about_size, effective_clusters
+from jaxeiv.engine.variance.covariance import HAC, Covariance, Robust, Textbook
+from jaxeiv.engine.variance.influence import Influence
+from jaxeiv.engine.variance.jackknife import Jackknife
+from jaxeiv.engine.variance.leverage import LinearForm, widened
+from jaxeiv.engine.variance.sandwich import Sandwich, Scores, repaired
+from jaxeiv.engine.variance.wild_bootstrap import WildBootstrap
+
+
+class Uncertainty(NamedTuple):
+    """What an `Estimate` says of its own precision. ``variances`` are those of the parameters and then the extras."""
+
+    cov: Float[Array, "k k"]
+    variances: Float[Array, "k+q"]
+    df: Float[Array, "k"]
+    status: Status
+    repaired: Array
+    details: dict[str, Array]
+    concerns: dict[str, Concern]
+
+    @classmethod
+    def of(cls, joint: Float[Array, "k+q k+q"], df: Any, k: int, status: Status) -> "Uncertainty":
+        """From the covariance of refits."""
+        return cls(joint[:k, :k], jnp.diag(joint), jnp.full(k, df), status, jnp.array(False), {}, {})
+
+
+def from_draws(draws: Float[Array, "reps k+q"], k: int) -> Uncertainty:
+    """From a bootstrap."""
+    good = jnp.isfinite(draws[:, :1])
+    centred = jnp.where(good, draws - jnp.where(good, draws, 0).sum(0, keepdims=True) / good.sum(), 0)
+    failed = len(draws) - good.sum()
+    status = Status.require(2 * failed < len(draws), Failure.BOOTSTRAP_FAILED, failed, len(draws))
+    return Uncertainty.of(centred.T @ centred / (good.sum() - 1), jnp.inf, k, status)
+
+
+def linear_form(solution: Solution, cov: Covariance, table: Table, heavy_tailed: bool) -> LinearForm | None:
+    """The solution's, where it is used. With heavy tails and no clusters, the influences themselves tell more."""
+    if isinstance(cov, Jackknife):
+        used = not (table.slots or heavy_tailed)
+    else:
+        used = isinstance(cov, Robust | WildBootstrap) and (table.slots or not heavy_tailed)
+    return solution.linear_form() if used and solution.linear_form is not None else None
+
+
+@dataclass(frozen=True)
+class FromInfluences:
+    """The last pass over the rows, and what follows from it.
+
+    Attributes:
+        k: The number of parameters.
+        unpadded: How many of those are not padding.
+        absorbed: The degrees of freedom that fixed effects took.
+        form: The solution's, if `linear_form` has a use for it.
+        leave_out: Gives the jackknife's covariance by refits, and how many of them failed.
+    """
+
+    cov: Covariance
+    table: Table
+    solution: Solution
+    influence: Influence
+    heavy_tailed: bool
+    k: int
+    unpadded: Any
+    absorbed: Any
+    form: LinearForm | None
+    leave_out: Callable[[], tuple[Array, Array]]
+
+    def scores(self, block: Block) -> Scores:
+        """The influences on the parameters and on the extras, with what the degrees of freedom need."""
+        values, leverage, side, form = self.influence(block), None, None, self.form
+        if self.heavy_tailed and not self.cov.first_order:
+            own = self.solution.leverage
+            leverage = block.share * (0.0 if own is None else on_columns(own)(block.rows))
+        if form is not None and isinstance(self.cov, Jackknife):
+            kept = self._kept - form.of_rows(block.rows).leverage * block.share
+            values = values * jnp.where(kept > 1e-8, 1 / kept, 0.0)[None]
+        elif form is not None:
+            side = form.sums(block, self.table)
+        return Scores(values[: self.k], block.share, leverage, values[self.k :], side)
+
+    def finish(self, sandwich: Sandwich) -> Uncertainty:
+        """From the sums of `scores`."""
+        cov, table, k = self.cov, self.table, self.k
+        factors, df = cov.correction(table, self.unpadded, self.absorbed)
+        details = {"effective_clusters": effective_clusters(table)} if table.slots else {}
+        if isinstance(cov, Jackknife) and self.form is None:
+            joint, failed = self.leave_out()
+            status = Status.require(failed == 0, Failure.JACKKNIFE_FAILED, failed)
+            return Uncertainty.of(joint, df, k, status)._replace(details=details)
+
+        joint, bound = sandwich.combined(factors)
+        matrix, was_repaired = joint[:k, :k], jnp.array(False)
+        if table.ways == 2:
+            matrix, was_repaired = repaired(matrix, bound[:k, :k])
+        elif isinstance(cov, Textbook) and self.solution.textbook is not None:
+            formula = self.solution.textbook(cov.iid)
+            matrix = matrix if formula is None else formula * factors
+        others = jnp.where(jnp.diag(joint) > 0, jnp.diag(joint), jnp.diag(bound))[k:]
+
+        df, concerns = jnp.minimum(df, sandwich.effective_df()[:k]), {}
+        if isinstance(cov, HAC):
+            df = jnp.minimum(df, cov.degrees_of_freedom(table, sandwich.side[:, :k]))
+        elif self.form is not None and sandwich.side is not None:
+            own, clusters = self.form.degrees_of_freedom(sandwich.side, table, self._kept)
+            df, details = jnp.minimum(df, own), {} if clusters is None else {"effective_clusters": clusters}
+        elif isinstance(cov, Robust):
+            concerns = about_size(table, self.unpadded)
+            if self.heavy_tailed and not table.slots:
+                df = jnp.where(self.absorbed > 0, widened(df, self._kept), df)
+        if isinstance(cov, WildBootstrap):
+            details["wild"] = cov.ratios(table, self.influence, self.form, k)
+        variances = jnp.concatenate([jnp.diag(matrix), others])
+        return Uncertainty(matrix, variances, df, Status.success(), was_repaired, details, concerns)
+
+    @property
+    def _kept(self) -> Array:
+        """The share of an error's variance that absorbed effects leave, on average."""
+        return 1 - jnp.maximum(self.absorbed - bool(self.table.slots), 0) / self.table.nobs

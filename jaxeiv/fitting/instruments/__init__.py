@@ -1,0 +1,1 @@
+"""What a referee asks about the instruments of a fit."""

@@ -1,0 +1,1 @@
+"""Running the Python in a formula: the types that it sees, the caller's values, and lags."""

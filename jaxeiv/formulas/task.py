@@ -1,0 +1,112 @@
+"""A model with its table, its estimator and its covariance, matched to each other by their labels."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxeiv.engine.boundary import time_order
+from jaxeiv.engine.boundary.labels import is_labelled, on_index
+from jaxeiv.engine.boundary.options import TakesLabels, Targets, matched, option_columns
+from jaxeiv.engine.boundary.snapshot import snapshot
+from jaxeiv.engine.errors import InputError
+from jaxeiv.engine.estimator import Estimator
+from jaxeiv.engine.variance.choices import as_covariance
+from jaxeiv.engine.variance.covariance import HAC, Covariance
+from jaxeiv.files.data_file import DataFile
+from jaxeiv.files.frames import date_names
+from jaxeiv.files.read import as_frame
+from jaxeiv.formulas.design import Design
+from jaxeiv.formulas.evaluating.callers_values import with_callers_values
+from jaxeiv.formulas.evaluating.column_types import is_numeric, own_copy
+from jaxeiv.formulas.evaluating.lags import changes_with_order, lag_column
+from jaxeiv.formulas.parsing.contradictions import check_estimator, check_roles
+from jaxeiv.formulas.parsing.model import Model, is_marked
+from jaxeiv.formulas.parsing.names import named_columns
+from jaxeiv.formulas.rows import complete_rows
+
+
+@dataclass(frozen=True)
+class Task:
+    """What `fit` and `fit_by` work from. Options with a value for each row follow the rows of ``frame``.
+
+    Attributes:
+        frame: A copy of the columns that the model uses.
+        keys: The columns to group by, as they were given.
+        data: The user's table, or its path.
+    """
+
+    model: Model
+    frame: pd.DataFrame
+    estimator: Estimator
+    cov: Covariance
+    keys: pd.DataFrame
+    data: Any
+
+    @classmethod
+    def of(cls, model: Model, data: Any, estimator: Estimator, cov: Any, by: Sequence[str] = ()) -> "Task":
+        """Load what ``model`` needs from ``data``."""
+        cov, available = as_covariance(cov), model.aliases.available
+        time = cov.time if isinstance(cov, HAC) else None
+        options = [(str(estimator), name) for name in option_columns(estimator)]
+        options += [("time", time)] if isinstance(time, str) else []
+        model = replace(model, option_columns=[named_columns(*option, available)[0] for option in options])
+        given = as_frame(data, list(dict.fromkeys([*model.columns, *by])) or available[:1])
+        model, frame = with_callers_values(model, own_copy(given))
+        check_estimator(model, estimator, [str(name) for name, column in frame.items() if not is_numeric(column)])
+        check_roles(model)
+        terms = [model.label(term) for term in model.regressors if is_marked(term)]
+        needed = complete_rows(frame[model.columns]) if time is not None or isinstance(estimator, TakesLabels) else None
+        estimator = snapshot(matched(estimator, Targets(len(terms), terms, frame.index, frame, needed)))
+        if isinstance(cov, HAC) and time is not None:
+            time = frame[model.option_columns[-1]] if isinstance(time, str) else time
+            time = on_index("time", time, frame.index, needed).array if is_labelled(time) else np.asarray(time)
+            if len(time) != len(frame):
+                raise InputError(f"time has {len(time):,} entries, but the table has {len(frame):,} rows")
+            cov = HAC(cov.lags, time=time)
+        return cls(model, frame, estimator, cov, given[list(by)], data)
+
+    def keep_callers_values(self) -> None:
+        """Once the fits are done, cut them off from the objects and functions that the formula took from the caller."""
+        context = self.model.aliases.context
+        context.update(snapshot(context))
+
+    def order_warnings(self, design: Design, group: np.ndarray | None) -> list[str]:
+        """If `HAC` or a lag relies on the order of the rows, whether a date or period shows that to be wrong."""
+        positions, messages = np.arange(len(self.frame)) if group is None else group, []
+        serial = isinstance(self.cov, HAC) and self.cov.time is None
+        if serial and (broken := time_order.broken_clocks(self._clocks, positions[design.rows])):
+            messages.append(time_order.disorder_message(broken[0]))
+        aliases = design.model.aliases
+        lags = {name: code for name, code in aliases.derived.items() if name not in self.frame}
+        if not lags or not (broken := time_order.broken_clocks(self._clocks, positions, forwards_only=True)):
+            return messages
+        frame = self.frame.iloc[positions]
+        for name, code in lags.items():
+            column = lag_column(code, frame, aliases)
+            if column is None or changes_with_order(code, column, frame, aliases, np.arange(len(frame))):
+                continue  # it is random
+            for clock in broken:
+                if changes_with_order(code, column, frame, aliases, np.argsort(clock.ranks, kind="stable")):
+                    messages.append(
+                        f"{name} depends on the order of the rows, and {clock} shows that they are not in time order. "
+                        "Sort them; in a panel, also lag within each unit, as in I(x.groupby(unit).shift(1))."
+                    )
+                    break
+        return messages
+
+    @cached_property
+    def _clocks(self) -> list[time_order.Clock]:
+        """Columns that the formula does not use count too."""
+        available = self.model.aliases.available
+        dated = [] if isinstance(self.data, str | os.PathLike | DataFile) else date_names(self.data)
+        names = [name for name in available if time_order.may_tell_time(name) or name in dated]
+        names = [name for name in names if available.count(name) == 1 and name not in self.frame]
+        others = as_frame(self.data, names) if names else {}
+        own = {name: column for name, column in self.frame.items() if name in available}
+        columns: Any = {**time_order.index_columns(self.frame.index), **dict(others.items()), **own}
+        return time_order.clocks(columns)
