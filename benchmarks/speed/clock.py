@@ -1,10 +1,15 @@
 """How a call is timed, and the form of a result."""
 
+import os
+import subprocess
+import sys
 import time
 from typing import NamedTuple
 
 import jax
 import numpy as np
+
+IMPORTS = "import jax, optax, equinox, pandas, formulaic"
 
 
 class Timing(NamedTuple):
@@ -53,6 +58,20 @@ def timed_in_turn(calls, compiles=True, seconds=1.5, least=2):
 def timed(call, compiles=True, seconds=1.5):
     """The call's value and `Timing`."""
     return timed_in_turn([call], compiles, seconds)[0]
+
+
+def timed_process(*arguments, **options):
+    """What Python prints with these arguments, and the seconds until it has ended."""
+    start = time.perf_counter()
+    done = subprocess.run([sys.executable, *arguments], capture_output=True, text=True, **options)
+    if done.returncode:
+        raise RuntimeError(f"{' '.join(arguments)} ended with status {done.returncode}:\n{done.stderr}")
+    return done.stdout, time.perf_counter() - start
+
+
+def with_cache(folder):
+    """The environment of a process that keeps its compiled programs under ``folder``."""
+    return os.environ | {"JAXEIV_CACHE": "1", "XDG_CACHE_HOME": str(folder)}
 
 
 @jax.jit

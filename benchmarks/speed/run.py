@@ -17,6 +17,7 @@ from pathlib import Path
 
 RACES = ["lewbel", "frame", "gmm", "igmm", "cumulant", "polynomial", "curve", "many"]
 SCALING = ["first_call", "command", "rows", "controls", "memory"]
+WAITS = ["specifications", "first_igmm", "first_million", "many_functions"]
 PACKAGES = ["jax", "numpy", "scipy", "pandas", "linearmodels", "pyfixest", "statsmodels", "emu-gmm"]
 
 
@@ -47,7 +48,7 @@ def hardware():
 
 def describe(result):
     details, ours = result.details, result.details.get("jaxeiv")
-    notes = [f"{details['seconds']:.3g} s, imports {details['imports']:.3g} s"] if "imports" in details else []
+    notes = [f"{details['seconds']:.3g} s against {details['beside']:.3g} s"] if "beside" in details else []
     if ours:
         passes = ours["run"] / (ours.get("plain_pass") or details["plain_pass"])
         notes.append(f"jaxeiv {ours['run']:.3g} s = {passes:,.0f} plain passes, compiling {ours['compile']:.1f} s")
@@ -78,7 +79,7 @@ def plot(results, title, path):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", choices=["cpu", "gpu"], default="cpu", help="where jaxeiv runs")
-    parser.add_argument("--only", nargs="+", choices=RACES + SCALING, default=RACES + SCALING)
+    parser.add_argument("--only", nargs="+", choices=RACES + SCALING + WAITS, default=RACES + SCALING + WAITS)
     parser.add_argument("--scale", type=float, default=1.0, help="multiplies the sizes; the targets are meant for 1")
     parser.add_argument("--out", type=Path, default=Path("build/speed"), help="writes OUT.json and OUT.png")
     args = parser.parse_args()
@@ -89,9 +90,11 @@ def main():
     os.environ["JAX_PLATFORMS"] = "cpu" if args.device == "cpu" else ""
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)  # a cache would hide the time spent compiling
+    os.environ["JAXEIV_CACHE"] = "0"
     import jax
     import races
     import scaling
+    import waits
 
     if jax.default_backend() != args.device:
         parser.exit(2, 'JAX finds no GPU here. With an NVIDIA card, pip install ".[cuda]"; or use --device cpu.\n')
@@ -101,7 +104,7 @@ def main():
     results, failures = [], {}
     for name in args.only:
         try:
-            for result in getattr(races if name in RACES else scaling, name)(args.scale):
+            for result in getattr(races if name in RACES else scaling if name in SCALING else waits, name)(args.scale):
                 results.append(result)
                 print(describe(result), flush=True)
         except Exception as error:  # the other benchmarks are still worth having

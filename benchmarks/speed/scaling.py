@@ -2,10 +2,7 @@
 
 import json
 import os
-import subprocess
-import sys
 import tempfile
-import time
 from functools import cache, partial
 from pathlib import Path
 
@@ -13,13 +10,12 @@ import designs
 import jax
 import numpy as np
 import pandas as pd
-from clock import Result, checked, plain_pass, timed_in_turn
+from clock import IMPORTS, Result, checked, plain_pass, timed_in_turn, timed_process, with_cache
 from first_call import CASES
 
 import jaxeiv as eiv
 
 HERE = Path(__file__).resolve().parent
-IMPORTS = "import jax, optax, equinox, pandas, formulaic"
 METHODS = ["ols", "iv --instruments second", "reliability:0.85", "lewbel", "cumulant", "igmm"]
 
 
@@ -66,19 +62,11 @@ def controls(scale):
         yield Result(work, "times as long", wide["run"] / narrow["run"], 100, False, details)
 
 
-def _run(*arguments, **options):
-    start = time.perf_counter()
-    done = subprocess.run([sys.executable, *arguments], capture_output=True, text=True, **options)
-    if done.returncode:
-        raise RuntimeError(f"{' '.join(arguments)} ended with status {done.returncode}:\n{done.stderr}")
-    return done.stdout, time.perf_counter() - start
-
-
 def memory(scale):
     """Each estimator gets a process of its own, since a peak is never forgotten."""
     n = int(1e8 * scale)
     for name in ("Lewbel", "Cumulant", "IGMM"):
-        found = json.loads(_run(str(HERE / "memory.py"), name, str(n))[0])
+        found = json.loads(timed_process(str(HERE / "memory.py"), name, str(n))[0])
         beyond = (found["peak_bytes"] - found["array_bytes"]) / 1e9
         yield Result(f"{name}(), {n:,} rows of 4 columns", "GB beyond the arrays", beyond, 1, False, found)
 
@@ -89,7 +77,9 @@ def first_call(scale):
     environments = [os.environ] + ([os.environ | {"PYTHONPATH": str(Path(other).resolve())}] if other else [])
     for name, most in zip(CASES, (2.95, 4.25, 13), strict=True):
         arguments = str(HERE / "first_call.py"), name, str(int(1e6 * scale))
-        runs = [[json.loads(_run(*arguments, env=env)[0])["compile"] for env in environments] for _ in range(3)]
+        runs = [
+            [json.loads(timed_process(*arguments, env=env)[0])["compile"] for env in environments] for _ in range(3)
+        ]
         ours, *theirs = np.median(runs, axis=0).tolist()
         yield Result(f"{name}, first call", "seconds of compiling", ours, most, False, {"runs": runs})
         for seconds in theirs:
@@ -105,14 +95,14 @@ def command(_):
     with tempfile.TemporaryDirectory() as folder:
         path = str(Path(folder, "data.csv"))
         table.assign(y=data["y"], x=data["x"], second=data["instruments"]).to_csv(path, index=False)
-        _run("-c", IMPORTS)
+        timed_process("-c", IMPORTS)
         for number, method in enumerate(METHODS):
-            environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(Path(folder, f"cache{number}"))}
+            environment = with_cache(Path(folder, f"cache{number}"))
             arguments = ["-m", "jaxeiv", "fit", path, "y ~ me(x) + a + b + c", "--method", *method.split()]
-            first = _run(*arguments, env=environment)[1]
-            pairs = [(_run("-c", IMPORTS)[1], _run(*arguments, env=environment)[1]) for _ in range(2)]
+            first = timed_process(*arguments, env=environment)[1]
+            pairs = [(timed_process("-c", IMPORTS)[1], timed_process(*arguments, env=environment)[1]) for _ in range(2)]
             imports, again = np.mean(pairs, axis=0).tolist()
             for when, seconds, target in (("first ever", first, 4), ("repeated", again, 2)):
                 work = f"jaxeiv fit --method {method.split()[0]}, 3,000 rows, {when}"
-                details = {"seconds": seconds, "imports": imports}
+                details = {"seconds": seconds, "beside": imports}
                 yield Result(work, "times as long as the imports", seconds / imports, target, False, details)
