@@ -8,7 +8,7 @@ theme:
 nav:
   - Which estimator?: index.md
   - Coming from Stata or R: stata-and-r.md
-  - Estimators: [linear.md, lewbel.md, lewbel-system.md, cumulants.md, igmm.md, polynomials.md, curves.md]
+  - Estimators: [linear.md, generalised.md, lewbel.md, lewbel-system.md, cumulants.md, igmm.md, polynomials.md, curves.md]
   - Uncertainty: [standard-errors.md, inference.md]
   - Data and results: [files.md, formulas.md, tables-and-plots.md, command-line.md]
   - The engine: [own-moments.md, own-estimator.md, large-data.md, performance.md]

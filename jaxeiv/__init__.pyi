@@ -6,9 +6,10 @@ from .engine.errors import (
     InputError as InputError,
 )
 from .engine.estimate import estimate as estimate
-from .engine.estimator import Estimator as Estimator, Names as Names, Row as Row, Solution as Solution
+from .engine.estimator import Estimator as Estimator, Names as Names, Solution as Solution
 from .engine.gmm import continuum_gmm as continuum_gmm, gmm as gmm
 from .engine.result import Concern as Concern, Estimate as Estimate, Quantity as Quantity, Test as Test
+from .engine.rows.row import Row as Row
 from .engine.rows.shard_rows import shard_rows as shard_rows
 from .engine.rows.summands import Bins as Bins, Outer as Outer
 from .engine.sample import Sample as Sample
@@ -20,6 +21,13 @@ from .engine.variance.wild_bootstrap import WildBootstrap as WildBootstrap
 from .estimators.cumulant.cumulant import Cumulant as Cumulant
 from .estimators.curves.sieve import Sieve as Sieve
 from .estimators.curves.wang_hsiao import WangHsiao as WangHsiao
+from .estimators.generalised.calibration import Calibration as Calibration
+from .estimators.generalised.corrected_score import CorrectedScore as CorrectedScore
+from .estimators.generalised.glm import GLM as GLM
+from .estimators.generalised.misclassified import Misclassified as Misclassified
+from .estimators.generalised.oriv import ORIV as ORIV
+from .estimators.generalised.prediction_powered import PredictionPowered as PredictionPowered
+from .estimators.generalised.simex import SIMEX as SIMEX
 from .estimators.igmm.igmm import IGMM as IGMM
 from .estimators.iv import IV as IV
 from .estimators.lewbel.lewbel import Lewbel as Lewbel

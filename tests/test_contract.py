@@ -82,7 +82,10 @@ def test_vmap_of_grad_under_jit_with_clusters(subject):
     Derivatives through the loop over blocks take long to trace, and the loop is the same for all, so only IV has one.
     """
     rng, arrays = np.random.default_rng(3), subject.arrays | {"cluster": CLUSTER}
-    direction = {name: rng.normal(size=arrays[name].shape) for name in ("y", "x", "counts", *subject.case.uses)}
+    moving = [name for name in ("y", "x", "counts", *subject.case.uses) if name not in subject.case.whole]
+    direction = {name: rng.normal(size=arrays[name].shape) for name in moving}
+    if "y" in direction and getattr(subject.case.estimator, "family", None) == "poisson":
+        direction["y"] *= arrays["y"]  # no count may fall below 0
 
     def objective(moved):
         estimate = subject.estimate(arrays | moved, block=90 if subject.case is CASES["iv"] else N)
@@ -119,7 +122,7 @@ def test_row_order_does_not_matter(subject, seed):
 @given(exponents=st.lists(st.integers(-6, 9), min_size=5, max_size=5), origin=st.sampled_from([0.0, 3.0, -2e3]))
 def test_units_and_origin_change_only_what_the_algebra_says(subject, exponents, origin):
     scales = dict(zip(("y", "x", "controls", "instruments", "drivers"), 10.0 ** np.array(exponents), strict=True))
-    scales["replicate"] = scales["x"]
+    scales["replicate"] = scales["truth"] = scales["x"]
     units = {name: (s, s * origin) if name in subject.case.rescaled else (1.0, 0.0) for name, s in scales.items()}
     moved = subject.fit(
         **{name: units[name][0] * a + units[name][1] for name, a in subject.arrays.items() if name in units}
@@ -145,7 +148,7 @@ def test_new_data_of_the_same_shape_compiles_nothing(subject, caplog):
 def test_nan_in_a_present_row_is_a_failure(subject):
     for name in ("y", "x", *subject.case.uses):
         spoiled = subject.arrays[name].copy()
-        spoiled[5] = np.nan
+        spoiled[5] = np.inf if name in subject.case.gaps else np.nan
         estimate = subject.estimate(subject.arrays | {name: spoiled})
         assert not estimate.ok and "NaN" in estimate.status.message
         assert np.isnan(flat(estimate.params)).all()

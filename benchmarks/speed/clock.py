@@ -33,7 +33,7 @@ class Result(NamedTuple):
         return bool(self.value >= self.target if self.higher else self.value <= self.target)
 
 
-def _once(call, pause=0.0):
+def once(call, pause=0.0):
     time.sleep(pause)
     start = time.perf_counter()
     value = jax.block_until_ready(call())
@@ -46,9 +46,9 @@ def timed_in_turn(calls, compiles=True, seconds=1.5, least=2):
     A first call never counts. Rounds fill ``seconds``, from ``least`` to 25 of them. A pause before each turn lets the
     last one's idle BLAS threads stop spinning.
     """
-    firsts, rounds, pause = [_once(call) for call in calls], [], 0.1 * (len(calls) > 1)
+    firsts, rounds, pause = [once(call) for call in calls], [], 0.1 * (len(calls) > 1)
     while len(rounds) < least or (len(rounds) < 25 and np.sum(rounds) < seconds):
-        rounds.append([_once(call, pause)[1] for call in calls])
+        rounds.append([once(call, pause)[1] for call in calls])
     return [
         (value, Timing(run, max(first - run, 0.0) if compiles else 0.0, len(rounds)))
         for (value, first), run in zip(firsts, np.median(rounds, axis=0).tolist(), strict=True)

@@ -35,3 +35,17 @@ def exponential_mean(n):
     x = np.column_stack([z[:, :5], 0.4 * z[:, 5:].sum(1) + 0.5 * common])
     error = np.exp(0.3 * common - 0.045) * rng.gamma(4.0, 0.25, n)
     return {"y": np.exp(x @ [0.5, 0.2, -0.2, 0.1, -0.1, 0.3]) * error, "x": x, "z": z}
+
+
+def binary_outcome(n, controls=10, seed=0):
+    """A logit in a regressor with two replicates and a validated tenth; and one in a misread dummy."""
+    rng = np.random.default_rng(seed)
+    z = rng.normal(size=(n, controls))
+    true, dummy = 0.5 * z[:, 0] + rng.normal(size=n), rng.uniform(size=n) < 0.4
+    x, *others = true + 0.5 * rng.normal(size=(3, n))
+    index = 0.2 * z.sum(1) - 0.5 + rng.logistic(size=n)
+    replicate = np.where(rng.uniform(size=(n, 1, 2)) < 0.5, np.transpose(others)[:, None], np.nan)
+    validated, label = rng.uniform(size=n) < 0.1, 1.0 * (rng.uniform(size=n) < 0.2 + 0.7 * dummy)
+    labelled = {"y": 1.0 * (index + dummy > 0), "x": label, "controls": z, "truth": np.where(validated, dummy, np.nan)}
+    data = {"y": 1.0 * (index + true > 0), "x": x, "controls": z}
+    return data, {"replicate": replicate}, {"truth": np.where(validated, true, np.nan)}, labelled

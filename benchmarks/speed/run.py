@@ -6,6 +6,7 @@ benchmark fails, and with 2 if the device is absent.
 """
 
 import argparse
+import compileall
 import importlib.metadata
 import json
 import os
@@ -18,7 +19,9 @@ from pathlib import Path
 RACES = ["lewbel", "frame", "gmm", "igmm", "cumulant", "polynomial", "curve", "many"]
 SCALING = ["first_call", "command", "rows", "controls", "memory"]
 WAITS = ["specifications", "first_igmm", "first_million", "many_functions"]
-PACKAGES = ["jax", "numpy", "scipy", "pandas", "linearmodels", "pyfixest", "statsmodels", "emu-gmm"]
+GENERALISED = ["logit", "simex", "predicted_outcome"]
+PARTS = {"races": RACES, "scaling": SCALING, "waits": WAITS, "generalised": GENERALISED}
+PACKAGES = ["jax", "numpy", "scipy", "pandas", "linearmodels", "pyfixest", "statsmodels", "emu-gmm", "ppi-python"]
 
 
 def hardware():
@@ -49,6 +52,7 @@ def hardware():
 def describe(result):
     details, ours = result.details, result.details.get("jaxeiv")
     notes = [f"{details['seconds']:.3g} s against {details['beside']:.3g} s"] if "beside" in details else []
+    notes += [f"compiling {details['compile']:.1f} s"] if "compile" in details else []
     if ours:
         passes = ours["run"] / (ours.get("plain_pass") or details["plain_pass"])
         notes.append(f"jaxeiv {ours['run']:.3g} s = {passes:,.0f} plain passes, compiling {ours['compile']:.1f} s")
@@ -79,7 +83,8 @@ def plot(results, title, path):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", choices=["cpu", "gpu"], default="cpu", help="where jaxeiv runs")
-    parser.add_argument("--only", nargs="+", choices=RACES + SCALING + WAITS, default=RACES + SCALING + WAITS)
+    modules = {name: module for module, names in PARTS.items() for name in names}
+    parser.add_argument("--only", nargs="+", choices=list(modules), default=list(modules))
     parser.add_argument("--scale", type=float, default=1.0, help="multiplies the sizes; the targets are meant for 1")
     parser.add_argument("--out", type=Path, default=Path("build/speed"), help="writes OUT.json and OUT.png")
     args = parser.parse_args()
@@ -92,19 +97,18 @@ def main():
     os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)  # a cache would hide the time spent compiling
     os.environ["JAXEIV_CACHE"] = "0"
     import jax
-    import races
-    import scaling
-    import waits
 
     if jax.default_backend() != args.device:
         parser.exit(2, 'JAX finds no GPU here. With an NVIDIA card, pip install ".[cuda]"; or use --device cpu.\n')
+    # An installed package has its bytecode, as the peers do. A checkout may not.
+    compileall.compile_dir(Path(importlib.import_module("jaxeiv").__file__).parent, quiet=1)
     report = {"command": shlex.join(["python", *sys.argv]), "scale": args.scale, "hardware": hardware()}
     print(json.dumps(report), flush=True)
     args.out.parent.mkdir(parents=True, exist_ok=True)
     results, failures = [], {}
     for name in args.only:
         try:
-            for result in getattr(races if name in RACES else scaling if name in SCALING else waits, name)(args.scale):
+            for result in getattr(importlib.import_module(modules[name]), name)(args.scale):
                 results.append(result)
                 print(describe(result), flush=True)
         except Exception as error:  # the other benchmarks are still worth having

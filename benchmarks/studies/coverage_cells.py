@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+import coverage_designs as designs
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +16,7 @@ from jaxeiv import simulate
 EVERYWHERE = {"failed": (0, 0.0099), "quiet_miss": (0, 0.1199)}
 REGULAR, HEAVY = {"coverage": (0.92, 0.98)}, {"coverage": (0.90, 1)}
 
+FAMILIES = ("linear", "logit", "probit", "poisson")
 OLS, IGMM, CUMULANT_4, CUMULANT_5 = eiv.OLS(), eiv.IGMM(), eiv.Cumulant(4), eiv.Cumulant(5)
 LEWBEL = {method: eiv.Lewbel(method) for method in ("2sls", "gmm2s", "gmm")}
 
@@ -131,8 +133,47 @@ def _lewbel():
     yield Cell("lewbel", "homoskedastic", LEWBEL["2sls"], partial(simulate.lewbel, heteroskedasticity=0.0), 2000, {})
 
 
+def _consistent():
+    """The generalised linear models whose intervals should cover."""
+    glm, powered = ({family: kind(family) for family in FAMILIES} for kind in (eiv.GLM, eiv.PredictionPowered))
+    score, mixed = eiv.CorrectedScore("logit"), eiv.Misclassified("logit")
+    replicated, flipped, predicted = simulate.replicated_glm, simulate.misclassified, simulate.predicted_regressor
+    for estimator, label, design, *sampling in [
+        *((glm[family], "no error", designs.without_error) for family in FAMILIES),
+        (eiv.Calibration(), "replicates", replicated),
+        (eiv.Calibration(), "15% validated", designs.with_truth),
+        (eiv.ORIV(), "replicates", replicated),
+        *(
+            (one, "replicates", replicated)
+            for one in (eiv.CorrectedScore("linear"), eiv.CorrectedScore("poisson"), score)
+        ),
+        (score, "replicates, clustered", replicated, clustered),
+        (score, "replicates, weighted", replicated, weighted),
+        *((one, "20% validated", flipped) for one in (eiv.Misclassified(), eiv.Misclassified("poisson"), mixed)),
+        (eiv.Misclassified("probit", 0.9, 0.8), "known rates", designs.known_rates),
+        *((powered[family], "predicted regressor", predicted) for family in ("linear", "poisson", "logit")),
+        (powered["logit"], "predicted regressor, clustered", predicted, clustered),
+        *((powered[family], "useless prediction", designs.useless_prediction) for family in ("linear", "logit")),
+        *((glm[family], "validated rows alone", predicted, designs.validated_alone) for family in ("linear", "logit")),
+        *((powered[family], "predicted outcome", designs.predicted_outcome) for family in ("linear", "logit")),
+    ]:
+        targets = {"coverage": (0.93, 0.97), "warned": (0, 0.1)}
+        yield Cell("consistent", label, estimator, partial(design, family=estimator.family), ROWS, targets, *sampling)
+
+
+def _approximate():
+    """The bias that regression calibration and SIMEX leave, beside that of no correction."""
+    for family in FAMILIES:
+        estimators = eiv.GLM(family), eiv.Calibration(family), eiv.SIMEX(family)
+        for variance in 0.2, 1.0:
+            design = partial(simulate.replicated_glm, family=family, error_variance=variance)
+            cell = partial(Cell, "approximate", f"error variance {variance:g}", design=design, n=ROWS)
+            yield cell(estimators[0], targets={"quiet_miss": (0, 1)}, sampling=designs.first_measurement)
+            yield from (cell(estimator, targets={}) for estimator in estimators[1:])
+
+
 CELLS = [
     cell._replace(targets=EVERYWHERE | cell.targets)
-    for group in (_samples, _shapes, _ben_moshe, _lewbel)
+    for group in (_samples, _shapes, _ben_moshe, _lewbel, _consistent, _approximate)
     for cell in group()
 ]

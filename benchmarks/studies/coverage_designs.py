@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 
+from jaxeiv import simulate
 from jaxeiv.simulate import Draw
 from jaxeiv.simulate.draw import standard_gamma
 
@@ -67,3 +68,47 @@ def clustered(key, draw, n):
     rows = cluster * BASE_ROWS + jax.random.randint(key, (n,), 0, BASE_ROWS)
     y, x, inputs = jax.tree.map(lambda column: column[rows], draw[:3])
     return Draw(y, x, inputs | {"cluster": cluster}, draw.truth)
+
+
+def without_error(key, n, family):
+    draw = simulate.replicated_glm(key, n, family, error_variance=0.0)
+    return draw._replace(inputs={"controls": draw.inputs["controls"]})
+
+
+def with_truth(key, n, family):
+    """A biased measurement, whose true value is known in a random 15% of the rows."""
+    draw, (noise, chosen) = without_error(key, n, family), jax.random.split(jax.random.fold_in(key, 9))
+    truth = jnp.where(jax.random.bernoulli(chosen, 0.15, (n,)), draw.x, jnp.nan)
+    measured = 1 + 0.8 * draw.x + 0.6 * jax.random.normal(noise, (n,))
+    return draw._replace(x=measured, inputs=draw.inputs | {"truth": truth})
+
+
+def known_rates(key, n, family):
+    draw = simulate.misclassified(key, n, family)
+    return draw._replace(inputs={"controls": draw.inputs["controls"]})
+
+
+def useless_prediction(key, n, family):
+    noise = jax.random.normal(jax.random.fold_in(key, 9), (n,))
+    return simulate.predicted_regressor(key, n, family)._replace(x=noise)
+
+
+def predicted_outcome(key, n, family):
+    """A biased prediction of y, or a label that is wrong in 10% of the rows. A random 15% are validated."""
+    draw, (noise, chosen) = without_error(key, n, family), jax.random.split(jax.random.fold_in(key, 9))
+    truth = {"y": jnp.where(jax.random.bernoulli(chosen, 0.15, (n,)), draw.y, jnp.nan)}
+    flipped = jnp.abs(draw.y - jax.random.bernoulli(noise, 0.1, (n,)))
+    predicted = flipped if family == "logit" else 0.8 * draw.y + 0.5 * jax.random.normal(noise, (n,))
+    return draw._replace(y=predicted, inputs=draw.inputs | {"truth": truth})
+
+
+def validated_alone(key, draw, n):
+    """Only the validated rows, with their true values and weighted by their probabilities."""
+    truth, weights = draw.inputs["truth"], 1 / draw.inputs["probability"]
+    inputs = {"controls": draw.inputs["controls"], "counts": 1.0 - jnp.isnan(truth), "weights": weights}
+    return draw._replace(x=truth, inputs=inputs)
+
+
+def first_measurement(key, draw, n):
+    """The same without replicates."""
+    return independent(key, draw._replace(inputs={"controls": draw.inputs["controls"]}), n)

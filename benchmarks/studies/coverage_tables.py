@@ -69,12 +69,52 @@ def ben_moshe_error(cells):
     return markdown(["Mismeasured regressors", f"$n$ = {SIZES[0]}", *(f"{n:,}" for n in SIZES[1:])], rows)
 
 
+def consistent(cells):
+    own = [(*name.split("/")[1:3], cell) for name, cell in cells.items() if name.startswith("consistent/")]
+    rows = [
+        [f"`{estimator}`", label.capitalize(), f"{cell['bias']:+z.3f}", error(cell), f"{cell['coverage']:.3f}"]
+        for estimator, label, cell in own
+    ]
+    return markdown(["Estimator", "Design", "Bias", "RMSE", "Covers"], rows)
+
+
+def approximate(cells):
+    def figures(kind, family, variance):
+        estimator = kind if family == "linear" and kind != "GLM" else f"{kind}({family})"
+        cell = cells[f"approximate/{estimator}/error variance {variance}/2000"]
+        bias = f"{cell['bias'] / (0.5 if family == 'poisson' else 1):+z.1%}"
+        return bias if kind == "GLM" else f"{bias}; {cell['coverage']:.2f}; {cell['warned']:.2f}"
+
+    kinds, families = ("GLM", "Calibration", "SIMEX"), ("linear", "logit", "probit", "poisson")
+    rows = [[family, v, *(figures(kind, family, v) for kind in kinds)] for family in families for v in ("0.2", "1")]
+    return markdown(["Family", "Error variance", *(f"`{kind}`" for kind in kinds)], rows)
+
+
+def panels():
+    """From the study in panels.py."""
+    rows, above = [], None
+    for cell in json.loads(RESULTS.with_name("panels.json").read_text(encoding="utf-8")):
+        estimator, _, label = cell["cell"].partition("/")
+        shares = (f"{cell[name]:.3f}" for name in ("coverage", "warned", "quiet_miss"))
+        rows.append(
+            [
+                (label[0].upper() + label[1:]) * (label != above),
+                f"`{estimator}`",
+                f"{cell['median_bias']:+z.3f}",
+                *shares,
+            ]
+        )
+        above = label
+    return markdown(["Design", "Estimator", "Median bias", "Covers", "Warns", "Misses with no warning"], rows)
+
+
 def tables(path=RESULTS):
     """The tables for each page of the manual, from a whole study."""
     cells = {cell["cell"]: cell for cell in json.loads(Path(path).read_text(encoding="utf-8"))}
     return {
-        "standard-errors.md": [every_estimator(cells), by_shape(cells, coverage), ben_moshe_coverage(cells)],
+        "standard-errors.md": [every_estimator(cells), by_shape(cells, coverage), ben_moshe_coverage(cells), panels()],
         "igmm.md": [by_shape(cells, error), ben_moshe_error(cells)],
+        "generalised.md": [consistent(cells), approximate(cells)],
     }
 
 

@@ -18,6 +18,8 @@ examples:
   jaxeiv fit panel.dta "ik ~ me(q) + cfk | firm + year" --cluster firm \\
       --method ols --method cumulant:order=5 --method igmm --plot out.png
   jaxeiv fit wages.csv "lwage ~ me(educ) + exper" --method iv --instruments nearc4
+  jaxeiv fit heart.csv "chd ~ me(sbp1) + age" --replicate sbp2,sbp3 \\
+      --method glm:logit --method corrected-score:logit
   jaxeiv fit survey.xlsx "y ~ me(a) + me(b)" --method reliability:0.8,0.7 \\
       --by year --format latex > table.tex
 """
@@ -58,7 +60,11 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     add("formula", metavar="FORMULA", help="me() marks a mismeasured regressor, and fixed effects follow |")
     add("--method", action="append", required=True, help="an estimator from the list below; may be repeated")
     add("--instruments", action="append", metavar="TERMS", help='outside instruments, as in "a + C(b)"')
-    add("--replicate", action="append", metavar="COLUMNS", help="a second measurement of each me() term, as in a,b")
+    add("--replicate", action="append", metavar="COLUMNS", help="further measurements of me() terms: x2,x3 or x=x2,x3")
+    add("--truth", action="append", metavar="COLUMNS", help="the true value of each me() term, empty where unknown")
+    add("--validation", metavar="FILE", help="a second file that has the --truth and the regressors")
+    add("--probability", metavar="COLUMN", help="each row's chance of being validated")
+    add("--offset", metavar="TERM", help='added to the linear index, as in "np.log(exposure)"')
     add("--drivers", action="append", metavar="TERMS", help="what drives heteroskedasticity; all controls by default")
     add("--weights", metavar="COLUMN", help="sampling weights")
     add("--counts", metavar="COLUMN", help="frequency weights")
@@ -69,6 +75,7 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     add("--demeaning", default="corrected", choices=["corrected", "plain"], help="plain treats fixed effects as Stata")
     add = fit.add_argument_group("output").add_argument
     add("--first-stage", action="store_true", help="add each first stage in full to the text")
+    add("--marginal-effects", action="store_true", help="add average marginal effects to the text or the json")
     add("--format", default="text", type=str.lower, choices=["text", "csv", "json", "markdown", "latex"])
     add("--plot", metavar="FILE", type=Path, help="save a figure as .png, .pdf or .svg")
     add("--terms", action="append", help="show only these terms, as in q,cfk")
@@ -95,6 +102,8 @@ def check_output(args: argparse.Namespace) -> None:
         raise InputError(f"--digits and --stars are for tables; --format {args.format} is at full precision")
     if args.first_stage and args.format not in ("text", "json"):
         raise InputError("--first-stage is for --format text; json always has the first stage, and tables its strength")
+    if args.marginal_effects and args.format not in ("text", "json"):
+        raise InputError("--marginal-effects is for --format text or json")
     if args.digits is not None and not 0 <= args.digits <= 17:
         raise InputError(f"--digits must be from 0 to 17, not {args.digits}")
     if args.plot is None:
@@ -116,6 +125,17 @@ def column_list(given: list[str] | None, names: Sequence[str]) -> list[str] | No
     listed = [part for text in given for part in parts(text, "[,+]")]
     spaced = [part for text in listed for part in parts(text, r"\s+")]
     return spaced if set(spaced) <= set(names) else listed
+
+
+def columns_by_term(flag: str, given: list[str] | None, names: Sequence[str]) -> list[str] | dict[str, Any] | None:
+    """A `column_list`; or one for each term, from an option that is repeated as ``term=a,b``."""
+    keyed = [text.rpartition("=") for text in given or () if "=" in text and text not in names]
+    if not keyed:
+        return column_list(given, names)
+    lists = {term.strip(): column_list([columns], names) for term, _, columns in keyed}
+    if len(lists) < len(given or ()):
+        raise InputError(f"give --{flag} once for each term, as in --{flag} a=a2,a3 --{flag} b=b2")
+    return lists
 
 
 def formula_piece(given: list[str] | None, names: Sequence[str]) -> str | None:

@@ -10,7 +10,7 @@ from types import FunctionType
 from typing import Any
 
 import jaxeiv
-from jaxeiv.cli.arguments import check_output, column_list, formula_piece, parse_arguments
+from jaxeiv.cli.arguments import check_output, column_list, columns_by_term, formula_piece, parse_arguments
 from jaxeiv.cli.messages import describe, exit_status, say, warnings_as_lines
 from jaxeiv.cli.methods import covariance_choice, make_covariance, make_estimator, method_choice
 from jaxeiv.cli.output import report
@@ -61,15 +61,20 @@ def _exit_status(argv: Sequence[str] | None) -> int:
 def _run(args: argparse.Namespace) -> int:
     methods, cov = [method_choice(spec) for spec in args.method], covariance_choice(args.cov)
     check_output(args)
-    data = _data_file(args)
+    data = _data_file(args.file, args)
     inputs, by = _inputs(args, data.names), column_list(args.by, data.names)
 
     estimators = {method.spec: make_estimator(method) for method in methods}
     cluster = column_list(args.cluster, data.names)
     shared = {"weights": args.weights, "counts": args.counts, "cluster": cluster, "cov": make_covariance(cov)}
-    shared["demeaning"] = args.demeaning
+    shared |= {
+        "demeaning": args.demeaning,
+        "offset": args.offset,
+    }  # an offset is part of the model, so all must take it
     if args.suspect and "instruments" not in inputs:
         raise InputError("--suspect names some of the --instruments, and none were given")
+    if args.marginal_effects and not any(estimator.outcome_family for estimator in estimators.values()):
+        raise InputError("--marginal-effects is for methods with a family, such as glm:logit; leave it out")
     for key in inputs:
         if not any(estimator.takes_input(key) for estimator in estimators.values()):
             raise InputError(f"--{key} is used by none of the methods given ({', '.join(estimators)}); leave it out")
@@ -78,6 +83,8 @@ def _run(args: argparse.Namespace) -> int:
     results: dict[str, Any] = {}
     for spec, estimator in estimators.items():
         own = {key: value for key, value in inputs.items() if estimator.takes_input(key)}
+        if "validation" in inputs and "truth" in own:  # the true values are there, so the method must take both
+            own["validation"] = inputs["validation"]
         own |= {"suspect": formula_piece(args.suspect, data.names)} if "instruments" in own else {}
         try:
             results[spec] = _in_empty_scope(partial(fit, args.formula, data, estimator, **own, **shared))
@@ -88,19 +95,24 @@ def _run(args: argparse.Namespace) -> int:
     return report(results, titles, args)
 
 
-def _data_file(args: argparse.Namespace) -> Any:
+def _data_file(path: str, args: argparse.Namespace) -> Any:
     from jaxeiv.files.data_file import DataFile
     from jaxeiv.files.grid import Options
 
     separator = "\t" if args.separator in ("tab", r"\t") else args.separator
-    reading = Options(args.sheet, args.header, args.footer, separator, args.decimal, args.encoding, args.missing)
-    return DataFile(args.file, reading)
+    place = (args.sheet, args.header, args.footer) if path is args.file else (None, None, None)
+    reading = Options(*place, separator, args.decimal, args.encoding, args.missing)
+    return DataFile(path, reading)
 
 
 def _inputs(args: argparse.Namespace, names: Sequence[str]) -> dict[str, Any]:
     """Those that were given, among the inputs that only some estimators take."""
+    validation = None if args.validation is None else _data_file(args.validation, args)
     inputs = {
-        "replicate": column_list(args.replicate, names),
+        "replicate": columns_by_term("replicate", args.replicate, names),
+        "truth": columns_by_term("truth", args.truth, names if validation is None else validation.names),
+        "validation": validation,
+        "probability": args.probability,
         "instruments": formula_piece(args.instruments, names),
         "drivers": formula_piece(args.drivers, names),
     }

@@ -25,7 +25,7 @@ def report(results: dict[str, Any], titles: dict[str, str], args: argparse.Names
         writers = {
             "text": lambda: f"{next(iter(fits.values())) if plain else table}\n",
             "csv": lambda: export.csv(compare(results, terms=terms).tidy()),
-            "json": lambda: export.json(entries(results), terms),
+            "json": lambda: export.json(entries(results), terms, args.marginal_effects),
             "markdown": table.to_markdown,
             "latex": table.to_latex,
         }
@@ -37,6 +37,10 @@ def report(results: dict[str, Any], titles: dict[str, str], args: argparse.Names
         sys.stdout.write(writers[args.format]())
         for label, fit in fits.items() if args.first_stage and args.format == "text" else ():
             sys.stdout.write(f"\n{label}: {fit.first_stage()}\n" if has_first_stage(fit) else "")
+        for label, fit in fits.items() if args.marginal_effects and args.format == "text" else ():
+            if fit.estimator.outcome_family is not None:
+                effects = fit.marginal_effects().to_string(float_format="{:.4g}".format)
+                sys.stdout.write(f"\n{label}: average marginal effects\n{effects}\n")
         sys.stdout.flush()
     say_once("error", [(entry.model, describe(entry.fit)) for entry in failed], len(fits) + len(failed))
     if fits and args.plot:

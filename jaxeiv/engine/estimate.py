@@ -1,5 +1,7 @@
 """`estimate`, the entry point for arrays."""
 
+import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,10 +10,11 @@ from jaxtyping import ArrayLike
 from jaxeiv.engine.boundary.options import Targets, matched
 from jaxeiv.engine.checks import as_array, require_rows, require_usable_jax
 from jaxeiv.engine.errors import InputError
-from jaxeiv.engine.estimator import Estimator, Row
+from jaxeiv.engine.estimator import Estimator
 from jaxeiv.engine.result import Estimate
 from jaxeiv.engine.rows.by_label import in_one_order, with_time
 from jaxeiv.engine.rows.intake import make_table
+from jaxeiv.engine.rows.row import FURTHER_INPUTS, FullRow, Row
 from jaxeiv.engine.run import Inputs, run
 from jaxeiv.engine.variance.choices import as_covariance
 from jaxeiv.engine.variance.covariance import Covariance, Textbook
@@ -32,6 +35,9 @@ def estimate(
     cluster: ArrayLike | None = None,
     cov: Covariance | str = "robust",
     influence: bool = False,
+    truth: ArrayLike | Mapping[str, ArrayLike] | None = None,
+    probability: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
 ) -> Estimate:
     """Fit an estimator to arrays. It is pure, and safe under ``jit``, ``vmap`` and ``grad``.
 
@@ -44,7 +50,7 @@ def estimate(
         x: Mismeasured or endogenous regressors, ``(n,)`` or ``(n, p)``.
         controls: Regressors measured without error, with no constant column.
         instruments: Outside instruments only; the controls are added to them.
-        replicate: A second measurement of each column of ``x``.
+        replicate: A second measurement of each column of ``x``; or ``(n, p, r)`` for several, NaN where one is lacking.
         drivers: The variables that drive heteroskedasticity (Lewbel's Z); all controls by default.
         intercept: Whether the model has an intercept.
         weights: Sampling weights.
@@ -53,6 +59,10 @@ def estimate(
         cov: ``"robust"``, ``"textbook"``, ``"iid"``, ``"bootstrap"``, ``"hac"``, ``"jackknife"``, ``"wild"``, or a
             covariance object.
         influence: Whether to keep each row's influence.
+        truth: The true ``x``, NaN in rows that were not validated. For a predicted outcome, a dict with the true
+            ``"y"``, and ``"x"`` if that is predicted too.
+        probability: Each row's chance of being validated; the same for all by default.
+        offset: Added to the linear index, such as the logarithm of exposure.
 
     Examples:
         >>> import jax, jaxeiv as eiv
@@ -66,7 +76,14 @@ def estimate(
         "instruments": instruments,
         "replicate": replicate,
         "drivers": drivers,
+        "truth": truth,
+        "probability": probability,
+        "offset": offset,
     }
+    if isinstance(truth, Mapping):
+        if not truth or not set(truth) <= {"x", "y"}:
+            raise InputError(f'as a dict, truth must have the key "y", "x" or both, not {list(truth)}')
+        optional |= {"truth": truth.get("x"), "true_outcome": truth.get("y")}
     inputs = prepare(
         estimator, y, x, **optional, intercept=intercept, weights=weights, counts=counts, cluster=cluster, cov=cov
     )
@@ -78,10 +95,6 @@ def prepare(
     y: Any,
     x: Any,
     *,
-    controls: Any = None,
-    instruments: Any = None,
-    replicate: Any = None,
-    drivers: Any = None,
     intercept: bool = True,
     weights: Any = None,
     counts: Any = None,
@@ -89,8 +102,9 @@ def prepare(
     cov: Covariance | str = "robust",
     absorbed: tuple[float, float] = (0, 0),
     bands: np.ndarray | None = None,
+    **optional: Any,
 ) -> Inputs:
-    """Check the arguments of `estimate`.
+    """Check the arguments of `estimate`. The ``optional`` inputs go by their names in `FullRow`.
 
     ``absorbed`` counts the degrees of freedom that fixed effects took: without those nested in the clusters, and with
     them. ``bands`` has a dummy for each band of rows whose errors have one distribution.
@@ -98,29 +112,37 @@ def prepare(
     require_usable_jax()
     if not isinstance(estimator, Estimator):
         raise InputError(f"the estimator must be an instance such as eiv.Lewbel(), not {estimator!r}")
-    given = {"x": x, "controls": controls, "instruments": instruments, "replicate": replicate, "drivers": drivers}
-    ordered, index = in_one_order({"y": y, **given, "weights": weights, "counts": counts, "cluster": cluster})
-    given, terms = {name: ordered[name] for name in given}, _column_names(x)
-    others = _column_names(replicate) or []
-    if terms and len(terms) > 1 and sorted(set(terms)) == sorted(others):
-        given["replicate"] = as_array("replicate", given["replicate"])[:, [others.index(term) for term in terms]]
-    y = as_array("y", ordered["y"])
+    further = [
+        name
+        for name in FURTHER_INPUTS
+        if name in (*estimator.needs, *estimator.accepts) or optional.get(name) is not None
+    ]
+    given = {"x": x} | {name: optional.get(name) for name in (*Row._fields[2:-1], *FURTHER_INPUTS * bool(further))}
+    by_row = {"y": y, **given, "weights": weights, "counts": counts, "cluster": cluster}
+    ordered, index = in_one_order(by_row, partial=("truth", "true_outcome"))
+    y, terms = as_array("y", ordered["y"]), _column_names(x)
     if y.ndim != 1:
         raise InputError(f"y must have shape (n,), not {y.shape}")
     columns, widths = dict.fromkeys(given), dict.fromkeys(given, 0)
-    for name, value in given.items():
-        if value is not None:
-            array = as_array(name, value)
+    for name in (name for name, value in given.items() if value is not None):
+        array, own = as_array(name, ordered[name]), _column_names(given[name]) or []
+        if name in ("replicate", "truth") and terms and len(terms) > 1 and sorted(set(terms)) == sorted(own):
+            array = array[:, [own.index(term) for term in terms]]
+        if name == "probability" and array.ndim == 0:
+            array = array * np.ones(len(y))
+        if name == "replicate":
+            _check_replicate(array, len(y), widths["x"])
+        else:
             require_rows(name, array, len(y), (1, 2))
-            widths[name] = 1 if array.ndim == 1 else array.shape[1]
-            columns[name] = array if widths[name] else None
+        widths[name] = math.prod(array.shape[1:])
+        columns[name] = array if widths[name] else None
     estimator = matched(estimator, Targets(widths["x"], terms, index))
     check_widths(estimator, widths, bool(intercept))
 
     extra = estimator.row_data(widths["x"]) if bands is None else bands
     if extra is not None and len(extra) != len(y):
         raise InputError(f"{estimator} was given values for {len(extra)} rows, but the data have {len(y)}")
-    rows = Row(y, **columns, extra=extra)  # pyright: ignore[reportArgumentType]
+    rows = (FullRow if further else Row)(y, **columns, extra=extra)  # pyright: ignore
     table = make_table(rows, ordered["weights"], ordered["counts"], ordered["cluster"], numeric=True)
     cov = with_time(as_covariance(cov), index)
     if isinstance(cov, Textbook) and cov.iid and not estimator.has_iid:
@@ -135,6 +157,22 @@ def _column_names(value: Any) -> list[str] | None:
     return list(names) if all(isinstance(name, str) and name for name in names) else None
 
 
+def _check_replicate(array: Any, n: int, p: int) -> None:
+    """Several replicates of one regressor may also stand side by side."""
+    if array.ndim != 3:
+        require_rows("replicate", array, n, (1, 2))
+    width = array.shape[1] if array.ndim > 1 else 1
+    if len(array) != n or width not in (0, p) and (p > 1 or array.ndim == 3):
+        raise InputError(
+            f"replicate needs one column for each of the {p} in x, or the shape ({n}, {p}, replicates), "
+            f"not {array.shape}"
+        )
+
+
+def _shown(name: str) -> str:
+    return "the truth of a predicted outcome" if name == "true_outcome" else name
+
+
 def check_widths(estimator: Estimator, widths: dict[str, int], intercept: bool) -> None:
     """Refuse inputs, counted by their columns, that the estimator lacks, would ignore or cannot use."""
     for name, width in widths.items():
@@ -142,7 +180,13 @@ def check_widths(estimator: Estimator, widths: dict[str, int], intercept: bool) 
         if needed and not width:
             raise InputError(f"{estimator} needs {name}")
         if width and not needed and name not in estimator.accepts:
-            raise InputError(f"{estimator} would ignore {name}; leave that out, or choose an estimator that uses it")
-    if widths["replicate"] not in (0, widths["x"]):
-        raise InputError(f"replicate needs one column for each of the {widths['x']} in x, not {widths['replicate']}")
+            raise InputError(
+                f"{estimator} would ignore {_shown(name)}; leave that out, or choose an estimator that uses it"
+            )
+    p, several = widths["x"], estimator.replicate_rule != "one"
+    if widths["replicate"] not in (0, p) and not several:
+        raise InputError(f"replicate needs one column for each of the {p} in x, not {widths['replicate']}")
+    for name, width in {"truth": p, "true_outcome": 1, "probability": 1, "offset": 1}.items():
+        if widths.get(name, 0) not in (0, width):
+            raise InputError(f"{_shown(name)} needs {width} column{'s' * (width > 1)}, not {widths[name]}")
     estimator.check(widths, intercept)

@@ -19,28 +19,6 @@ from jaxeiv.engine.variance.leverage import LinearForm
 
 
 @storable
-class Row(NamedTuple):
-    """One observation. An input that was not given has length 0.
-
-    Examples:
-        >>> import jaxeiv as eiv
-        >>> class Product(eiv.Estimator):
-        ...     def solve(self, sample):
-        ...         return eiv.Solution(sample.mean(lambda row: row.x * row.y))
-        >>> print(eiv.estimate(Product(), [3.0, 0.0, 1.0], [1.0, 2.0, 6.0]).params.round(2))
-        [3.]
-    """
-
-    y: Float[Array, ""]
-    x: Float[Array, "p"]
-    controls: Float[Array, "k"]
-    instruments: Float[Array, "m"]
-    replicate: Float[Array, "p"]
-    drivers: Float[Array, "d"]
-    extra: Any = None  # this row of `Estimator.row_data`
-
-
-@storable
 class Names(NamedTuple):
     """The labels of the columns that an estimator was given.
 
@@ -97,8 +75,8 @@ class Estimator(eqx.Module):
     """Subclass this and write `solve` to get standard errors, clusters, formulas, the bootstrap and sharding.
 
     Attributes:
-        needs: The optional inputs that must be given, among ``controls``, ``instruments``, ``replicate`` and
-            ``drivers``.
+        needs: The optional inputs that must be given, among ``controls``, ``instruments``, ``replicate``,
+            ``drivers``, ``truth``, ``probability`` and ``offset``.
         accepts: Those that may be given as well. Any other is refused.
         corrects: Whether the estimator treats ``x`` as mismeasured, so that a formula needs ``me()``.
         linear: Whether the model is linear in ``x`` and the controls, so that fixed effects may be absorbed.
@@ -130,6 +108,13 @@ class Estimator(eqx.Module):
     equivariant: ClassVar[bool] = False
     identical_errors: ClassVar[bool] = False
     command_help: ClassVar[str | None] = ""
+
+    # For the library's own estimators.
+    outcome_family: ClassVar[Any] = None  # of a generalised linear model
+    classical_errors: ClassVar[bool] = True  # whether errors must be unrelated to the true values
+    # "one" for each regressor; "several", with one at least in each row; "any", so that a row may have none; or
+    # "centred", which is "any" with a mean of its own for each.
+    replicate_rule: ClassVar[str] = "one"
 
     @abstractmethod
     def solve(self, sample: Sample) -> Solution:

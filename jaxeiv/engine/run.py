@@ -14,9 +14,10 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from jaxeiv.engine.compiling.compiled import compiled
-from jaxeiv.engine.estimator import Estimator, Row, Solution
+from jaxeiv.engine.estimator import Estimator, Solution
 from jaxeiv.engine.pickles import storable
 from jaxeiv.engine.result import Concern, Estimate, Quantity, Test
+from jaxeiv.engine.rows.row import input_names
 from jaxeiv.engine.rows.table import Table
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.status import Failure, Status
@@ -41,13 +42,20 @@ class Inputs(eqx.Module):
     @property
     def widths(self) -> dict[str, int]:
         """The number of columns of each input, as `Estimator.check` takes them."""
-        inputs = {name: getattr(self.table.rows, name) for name in Row._fields[1:-1]}
+        inputs = {name: getattr(self.table.rows, name) for name in input_names(self.table.rows)}
         return {name: 0 if array is None else array.size // len(array) for name, array in inputs.items()}
+
+    @property
+    def _gaps(self) -> list[str]:
+        """The inputs in which NaN marks a measurement that was not made."""
+        widths = self.widths
+        several = self.estimator.replicate_rule in ("any", "centred") or widths["replicate"] > widths["x"]
+        return [name for name in ("truth", "true_outcome", *["replicate"] * several) if widths.get(name)]
 
     def checked_table(self) -> tuple[Table, Status]:
         """The rows, counted and checked."""
         rows = _as_matrices(self.table.rows) if self.table.numeric else self.table.rows
-        table, status = replace(self.table, rows=rows).count_and_check()
+        table, status = replace(self.table, rows=rows).count_and_check(self._gaps if self.table.numeric else ())
         if table.slots and table.copies is None:  # a bootstrap draw may pick the same cluster every time
             status &= Status.require((table.units > 1) | (table.nobs == 0), Failure.ONE_CLUSTER)
         if isinstance(self.cov, HAC) and table.counts is not None:
@@ -75,10 +83,12 @@ class Inputs(eqx.Module):
         return table.layout.map(local, by_row, (rest, *args))
 
 
-def _as_matrices(columns: Any) -> Row:
+def _as_matrices(columns: Any) -> Any:
     """Give every input but ``y`` two axes. This happens in the compiled program, where it copies nothing."""
-    n, (y, *inputs, extra) = len(columns.y), columns
-    return Row._make([y, *(jnp.zeros((n, 0)) if a is None else a.reshape(n, -1) for a in inputs), extra])
+    n, inputs = len(columns.y), {name: getattr(columns, name) for name in input_names(columns)}
+    return columns._replace(
+        **{name: jnp.zeros((n, 0)) if a is None else a.reshape(n, -1) for name, a in inputs.items()}
+    )
 
 
 def run(inputs: Inputs, influence: bool = False, progress: Callable[[int], None] | None = None) -> Estimate:

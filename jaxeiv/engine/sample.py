@@ -64,6 +64,10 @@ class Sample:
         """`nobs`, with influences going through it."""
         return self._sum(lambda block: jnp.where(block.share > 0, 1 / block.share, 0.0), 0, self.nobs)
 
+    def count(self, fn: Callable[[Any], PyTree]) -> PyTree:
+        """In how many rows each condition of ``fn(rows)`` holds, whatever their weights. Influences ignore it."""
+        return self.once(lambda: self._table.sum(lambda b: jax.tree.map(lambda a: (1.0 * a) @ b.count, fn(b.rows))))
+
     @property
     def effective_size(self) -> Float[Array, ""]:
         """Kish's effective number of rows, `nobs` without sampling weights. Influences go through it.

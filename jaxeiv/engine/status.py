@@ -92,6 +92,59 @@ class Failure(IntEnum):
         "the model cannot be fitted without {0:.0f} of the clusters or rows, so it has no jackknife; if a dummy marks "
         "each, absorb those after | in the formula"
     )
+    NOT_A_SHARE = (
+        "the outcome must lie between 0 and 1 in this family, and {0:,.0f} rows break that; code it as 0 and 1, or "
+        "choose the poisson or linear family"
+    )
+    NEGATIVE_COUNT = (
+        "the outcome must not be negative in the poisson family, and {0:,.0f} rows break that; correct those rows, or "
+        "choose the linear family"
+    )
+    OUTCOME_NOT_BINARY = (
+        "the conditional score needs an outcome of 0 or 1, and {0:,.0f} rows have another; use Calibration or SIMEX"
+    )
+    SEPARATION = (
+        "the likelihood has no maximum, because some regressors predict the outcome perfectly in part of the rows "
+        "(separation); merge rare categories, or leave out those regressors or rows"
+    )
+    NO_CORRECTED_ROOT = (
+        "the uncorrected model can be fitted, but the corrected equations have no solution near it: the measurement "
+        "error is too large for so few rows, or larger than the data allow. Check the error's size, or use Calibration"
+    )
+    NOT_REPLICATED = "no row has two measurements of column {0:.0f} (from 0) of x, so its error variance is unknown"
+    LACKS_REPLICATE = "{0:,.0f} rows have no replicate of some regressor; give those rows a count of 0"
+    REPLICATES_DISAGREE = (
+        "the measurements of column {0:.0f} (from 0) of x disagree so much that the error variance is {1:.3g} times "
+        "the variance of their mean, net of the controls; check that they measure the same thing, in the same units"
+    )
+    PARTLY_VALIDATED = "{0:,.0f} rows have some of the true values and lack others; give all of them in a row, or none"
+    TOO_FEW_VALIDATED = "too few validated rows: {0:g} for {1:.0f} parameters; validate more, or use fewer terms"
+    COLLINEAR_WHEN_VALIDATED = (
+        "in the validated rows a regressor or a true value is constant, or collinear with the others; validate rows "
+        "of every category, or use fewer terms"
+    )
+    SEPARATION_WHEN_VALIDATED = (
+        "the {0:,.0f} validated rows give no estimate, because some regressors predict the outcome perfectly or nearly "
+        "so in them (separation); validate more rows, or use fewer terms"
+    )
+    BAD_PROBABILITY = (
+        "each row's probability of being validated must be above 0 and at most 1, and {0:,.0f} rows break that; rows "
+        "that could never be validated cannot be corrected, so leave them out"
+    )
+    CERTAIN_BUT_NOT_VALIDATED = "{0:,.0f} rows have a probability of 1 but were not validated; correct the probability"
+    NOT_BINARY = "column 0 (from 0) of x and its true value must be 0 or 1, and {0:,.0f} rows break that; recode them"
+    NO_BETTER_THAN_CHANCE = (
+        "a sensitivity of {0:.3g} and a specificity of {1:.3g} are no better than chance, since they add up to 1 or "
+        "less; check that 1 means the same in the measured and the true value"
+    )
+    RATES_CONTRADICTED = (
+        "a share of {0:.3g} of the rows have column 0 (from 0) of x equal to 1, which with these error rates implies "
+        "a true share of {1:.3g}; the sensitivity or the specificity is too low for these data"
+    )
+    NO_MIXTURE = (
+        "no coefficients fit the data with these error rates. The rates may be too low, or may depend on the outcome "
+        "or the controls; with validated rows use PredictionPowered, which assumes nothing about the errors"
+    )
 
 
 @storable

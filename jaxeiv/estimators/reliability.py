@@ -14,18 +14,15 @@ from jaxeiv.engine.boundary.options import Labelled, TakesLabels, Targets
 from jaxeiv.engine.boundary.snapshot import with_fields
 from jaxeiv.engine.checks import as_array
 from jaxeiv.engine.errors import InputError
-from jaxeiv.engine.estimator import Estimator, Row, Solution
+from jaxeiv.engine.estimator import Estimator, Solution
 from jaxeiv.engine.linalg import general_inverse, whitener
 from jaxeiv.engine.result import Concern
+from jaxeiv.engine.rows.row import Row
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.status import Failure, Status
 from jaxeiv.engine.variance.concerns import WEAK_F
+from jaxeiv.estimators.common import error_covariance
 from jaxeiv.estimators.common.linear import all_coefficients, linear_form, partial_out
-
-_NEAR_LIMIT = (
-    "The stated measurement error accounts for nearly all the variation that the controls leave in a regressor: what "
-    "remains is within about three standard errors of 0. The estimate is unstable and its interval unreliable."
-)
 
 
 class Reliability(Estimator, TakesLabels):
@@ -74,7 +71,7 @@ class Reliability(Estimator, TakesLabels):
         if isinstance(self.reliability, np.ndarray) and not np.all((self.reliability > 0) & (self.reliability <= 1)):
             raise InputError(f"a reliability must be above 0 and at most 1, not {self.reliability.tolist()}")
         if isinstance(self.error_cov, np.ndarray):
-            _check_covariance(self.error_cov)
+            error_covariance.check_values(self.error_cov)
 
     @property
     def option_columns(self) -> list[str]:
@@ -83,11 +80,9 @@ class Reliability(Estimator, TakesLabels):
     def matched(self, targets: Targets) -> "Reliability":
         if (option := self.labelled) is None:
             return self
-        by_row = option.for_rows(targets) if option.name == "error_cov" else None
-        if by_row is None:
-            values = option.for_terms(targets)
-        else:
-            values = by_row[:, 0] if by_row.shape[1] == 1 else by_row[:, :, None] * np.eye(by_row.shape[1])
+        values = (
+            error_covariance.from_labels(option, targets) if option.name == "error_cov" else option.for_terms(targets)
+        )
         plain = Reliability(**{option.name: as_array(option.name, values)})
         return with_fields(self, vars(plain))
 
@@ -99,15 +94,10 @@ class Reliability(Estimator, TakesLabels):
                     f"give one reliability for each of the {p} mismeasured regressors, not {self.reliability.size}"
                 )
             return
-        shape = self.error_cov.shape
-        if not (shape[-2:] == (p, p) and len(shape) <= 3 or shape == (p,) or p == 1 and len(shape) <= 1):
-            raise InputError(
-                f"with {p} mismeasured regressors error_cov must be ({p},), ({p}, {p}) or (n, {p}, {p}), not {shape}"
-            )
+        error_covariance.check_shape(self.error_cov, p)
 
     def row_data(self, p: int) -> Array | None:
-        cov = self.error_cov
-        return cov if cov is not None and (cov.ndim == 3 or cov.ndim == 1 and p == 1 and len(cov) > 1) else None
+        return self.error_cov if error_covariance.is_by_row(self.error_cov, p) else None
 
     def with_row_data(self, data: Any) -> "Reliability":
         return eqx.tree_at(lambda self: self.error_cov, self, data, is_leaf=lambda leaf: leaf is None)
@@ -125,9 +115,7 @@ class Reliability(Estimator, TakesLabels):
             share = np.average(kept, weights=weights)
             parts = share * squares + np.outer(kept - share, np.average(squares, axis=0, weights=weights))
             return self.with_row_data(((1 - np.ravel(self.reliability)) * parts)[:, :, None] * np.eye(p))
-        cov = np.asarray(self.error_cov)
-        matrices = cov.reshape(-1, p, p) if self.row_data(p) is not None or cov.ndim == 2 else np.diag(np.ravel(cov))
-        return self.with_row_data(kept[:, None, None] * matrices)
+        return self.with_row_data(error_covariance.after_demeaning(self.error_cov, p, kept))
 
     def notes_on_effects(self, share: float) -> list[str]:
         return [
@@ -141,7 +129,7 @@ class Reliability(Estimator, TakesLabels):
             return row.extra.reshape(len(row.x), len(row.x))
         if self.reliability is not None:
             return jnp.diag((1 - self.reliability) * (row.x - sample.pivot.x) ** 2)
-        return jnp.asarray(self.error_cov) if self.error_cov.ndim == 2 else jnp.diag(jnp.atleast_1d(self.error_cov))
+        return error_covariance.as_matrix(self.error_cov)
 
     def _error_covariance(self, sample: Sample) -> Float[Array, "p p"]:
         pivot = sample.pivot
@@ -163,7 +151,7 @@ class Reliability(Estimator, TakesLabels):
 
         def diagnose() -> dict[str, Concern]:
             faint = (1 - noise_share) ** 2 < WEAK_F * sample.covariance(centred_signal)[0, 0]
-            return {"weak": Concern((noise_share > 0.5) & faint, _NEAR_LIMIT)}
+            return {"weak": Concern((noise_share > 0.5) & faint, error_covariance.NEAR_LIMIT.format("stated"))}
 
         return Solution(
             all_coefficients(partialled, slopes),
@@ -175,16 +163,13 @@ class Reliability(Estimator, TakesLabels):
     def _feasibility(self, within: Array, error: Array) -> tuple[Array, Array, Status]:
         """The noisiest combination of the partialled regressors, its share of noise, and whether that is below 1."""
         within, error = jax.lax.stop_gradient((within, error))
-        root, _ = whitener(within)
-        shares, vectors = jnp.linalg.eigh(root @ error @ root.T)
-        direction, share = root.T @ vectors[:, -1], shares[-1]
-        worst = jnp.argmax(direction**2 * jnp.diag(error))
-        valid = shares[0] > -1e-10
+        direction, shares, worst = error_covariance.noisiest(within, error)
+        share, valid = shares[-1], shares[0] > -1e-10
         if self.reliability is None:
             feasible = Status.require(share < 1, Failure.ERROR_TOO_LARGE, worst, 1 / share)
         else:
             # The least reliability that would do for this column, with the others as given if they leave any room.
-            alone = error.at[worst, worst].set(0.0)
+            root, alone = whitener(within)[0], error.at[worst, worst].set(0.0)
             room = jnp.linalg.eigvalsh(root @ alone @ root.T)[-1] < 1
             spare = 1 / general_inverse(within - room * alone)[worst, worst]
             noise = 1 - jnp.atleast_1d(self.reliability)[worst]
@@ -198,14 +183,3 @@ class Reliability(Estimator, TakesLabels):
         if not isinstance(self.reliability, np.ndarray):
             return "Reliability"
         return f"Reliability({', '.join(f'{value:g}' for value in self.reliability.ravel())})"
-
-
-def _check_covariance(cov: np.ndarray) -> None:
-    """NaN passes in values for each row, where it may mark a row that is absent."""
-    known = np.nan_to_num(cov, posinf=np.inf) if cov.ndim in (1, 3) else cov
-    square = cov.ndim >= 2 and cov.shape[-1] == cov.shape[-2]
-    variances = np.diagonal(known, axis1=-2, axis2=-1) if square else known
-    if not np.all(np.isfinite(known)) or np.any(variances < 0):
-        raise InputError("error_cov must be finite, and its variances must not be negative")
-    if square and not np.allclose(known, known.mT, atol=0):
-        raise InputError("error_cov must be symmetric")

@@ -9,7 +9,7 @@ from jaxeiv import inference
 from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.pytrees import flat
 from jaxeiv.engine.result import Estimate, Test
-from jaxeiv.fitting.lookup import TermNames, as_terms, position_of, shared_terms
+from jaxeiv.fitting.lookup import TermNames, as_terms, position_of, require_one_table, shared_terms
 from jaxeiv.fitting.result import Fit
 from jaxeiv.formulas.phrases import listed
 from jaxeiv.inference.common import with_full_influences
@@ -40,6 +40,8 @@ def difference_test(a: Fit, b: Fit, terms: TermNames = None) -> Test:
             raise InputError(f"the fits share no me() term; choose terms= among {listed(shared)}")
     terms = as_terms(terms)
     _require_same_rows(a, b)
+    for fit in a, b:
+        require_one_table(fit)
     first, second = (
         with_full_influences(fit.model_data.inputs).cov.with_length(len(a.model_data.rows)) for fit in (a, b)
     )

@@ -3,16 +3,20 @@
 import re
 import sys
 import threading
+from dataclasses import replace
 
 import jax
+import numpy as np
 
 from jaxeiv.engine.errors import EstimationError, InputError
 from jaxeiv.engine.result import Estimate
 from jaxeiv.engine.run import Inputs, run
 from jaxeiv.engine.status import Failure, Status
 from jaxeiv.engine.variance.covariance import Bootstrap
+from jaxeiv.formulas.design import Design
 from jaxeiv.formulas.model_data import ModelData
 from jaxeiv.formulas.padding import padded
+from jaxeiv.formulas.phrases import listed
 
 _BAD_INPUT = {
     Failure.NOT_FINITE_DATA,
@@ -30,6 +34,18 @@ _BAD_INPUT = {
     Failure.REPLICATE_IS_COPY,
     Failure.INSTRUMENTS_TOO_COARSE,
     Failure.DRIVERS_COLLINEAR,
+    Failure.NOT_A_SHARE,
+    Failure.NEGATIVE_COUNT,
+    Failure.OUTCOME_NOT_BINARY,
+    Failure.NOT_REPLICATED,
+    Failure.LACKS_REPLICATE,
+    Failure.PARTLY_VALIDATED,
+    Failure.TOO_FEW_VALIDATED,
+    Failure.COLLINEAR_WHEN_VALIDATED,
+    Failure.BAD_PROBABILITY,
+    Failure.CERTAIN_BUT_NOT_VALIDATED,
+    Failure.NOT_BINARY,
+    Failure.NO_BETTER_THAN_CHANCE,
 }
 
 
@@ -38,7 +54,10 @@ def estimate_or_raise(data: ModelData, name: str, fits: int) -> Estimate:
     shared = padded(data.inputs, fits)
     estimate = _run(shared.inputs)
     if estimate.status.code != 0:
-        raise _failure(estimate.status, data.names.x, name)
+        raise _failure(estimate.status, data.design, name)
+    if data.design.measurements.outside is not None:  # its rows are no observations of the model
+        clusters = np.array([codes.max() + 1.0 for codes in data.design.cluster])
+        estimate = replace(estimate, nobs=np.asarray(data.design.row_counts.sum()), clusters=clusters)
     return shared.stripped(estimate)
 
 
@@ -60,6 +79,19 @@ def _run(inputs: Inputs) -> Estimate:
         return jax.device_get(run(inputs, progress=progress))
 
 
-def _failure(status: Status, x: list[str], name: str) -> Exception:
-    message = re.sub(r"column (\d+) \(from 0\) of x", lambda at: x[int(at[1])], status.message)
+def _failure(status: Status, design: Design, name: str) -> Exception:
+    message = re.sub(r"column (\d+) \(from 0\) of x", lambda at: design.names.x[int(at[1])], status.message)
+    message = message.replace("the outcome must", f"the outcome {design.names.y} must")
+    if status.code == Failure.SEPARATION and (terms := _separating(design)):
+        message = message.replace("some regressors predict", f"{listed(terms)} predict{'s' * (len(terms) == 1)}")
     return (InputError if Failure(int(status.code)) in _BAD_INPUT else EstimationError)(f"{name}: {message}")
+
+
+def _separating(design: Design) -> list[str]:
+    """The terms that do it alone: beyond some value of each, the outcome is always at one end of its range."""
+    y, found = design.raw.y[design.names.y], []
+    positive, zero = y > 0, y < 1 if y.max() <= 1 else np.ones(len(y), bool)
+    for name, column in (design.raw.x | design.raw.controls).items():
+        if any((sign * column[zero]).max() <= (sign * column[positive]).min() for sign in (1, -1)):
+            found.append(name)
+    return found

@@ -18,6 +18,7 @@ from jaxeiv.formulas.parsing.parse import parse
 from jaxeiv.formulas.task import Task
 
 ColumnNames = str | Sequence[str] | None
+ColumnsByTerm = ColumnNames | Mapping[str, str | Sequence[str]]
 
 
 def fit(
@@ -26,7 +27,7 @@ def fit(
     estimator: Estimator,
     *,
     instruments: ColumnNames = None,
-    replicate: ColumnNames | Mapping[str, str] = None,
+    replicate: ColumnsByTerm = None,
     drivers: ColumnNames = None,
     weights: str | None = None,
     counts: str | None = None,
@@ -34,6 +35,10 @@ def fit(
     cov: Any = "robust",
     demeaning: str = "corrected",
     suspect: ColumnNames = None,
+    truth: ColumnsByTerm = None,
+    validation: Any = None,
+    probability: str | None = None,
+    offset: str | None = None,
 ) -> Fit:
     """Fit a formula such as ``"y ~ me(x) + z | firm + year"`` to a table.
 
@@ -46,6 +51,7 @@ def fit(
         estimator: For example ``Lewbel()`` or ``Cumulant(order=5)``.
         instruments: Outside instruments, as a formula piece such as ``"a + C(b)"``.
         replicate: The column with a second measurement of each ``me()`` term: in their order, or in a dict by term.
+            A term may have a list of them, with gaps.
         drivers: The variables that drive heteroskedasticity, as a formula piece; all controls by default.
         weights: The column of sampling weights.
         counts: The column of frequency weights.
@@ -55,6 +61,11 @@ def fit(
         demeaning: ``"corrected"`` drops singleton groups, and allows for what demeaning does to the errors.
             ``"plain"`` only applies the estimator to demeaned data, as Stata's commands do.
         suspect: Outside instruments whose `Fit.c_test` is added to the diagnostics.
+        truth: The column with the true value of each ``me()`` term, missing in rows that were not validated. A
+            predicted outcome, as in ``me(y) ~ x``, comes first.
+        validation: A second table that has ``truth`` and the regressors. It needs no outcome.
+        probability: The column with each row's chance of being validated; the same for all by default.
+        offset: A column or a term, such as ``"np.log(exposure)"``, that is added to the linear index.
 
     Raises:
         InputError: If the input cannot be used.
@@ -71,6 +82,7 @@ def fit(
         {'educ': 0.262, 'exper': 0.112, 'Intercept': 1.795}
     """
     options = {"instruments": instruments, "replicate": replicate, "drivers": drivers, "cluster": cluster}
+    options |= {"truth": truth, "validation": validation, "probability": probability, "offset": offset}
     with one_thread_at_a_time():
         model = parse(
             formula, column_names(data), callers_scope(), **options, weights=weights, counts=counts, demeaning=demeaning

@@ -1,7 +1,7 @@
 """`fit_by`: a fit for each group of rows."""
 
 import warnings
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from jaxeiv.engine.errors import EstimationError, InputError
 from jaxeiv.engine.estimator import Estimator
 from jaxeiv.engine.pickles import storable
 from jaxeiv.files.read import column_names
-from jaxeiv.fitting.fit import ColumnNames, callers_scope, fit_group
+from jaxeiv.fitting.fit import ColumnNames, ColumnsByTerm, callers_scope, fit_group
 from jaxeiv.fitting.result import Fit
 from jaxeiv.formulas.parsing.names import named_columns
 from jaxeiv.formulas.parsing.parse import parse
@@ -45,7 +45,7 @@ def fit_by(
     estimator: Estimator,
     *,
     instruments: ColumnNames = None,
-    replicate: ColumnNames | Mapping[str, str] = None,
+    replicate: ColumnsByTerm = None,
     drivers: ColumnNames = None,
     weights: str | None = None,
     counts: str | None = None,
@@ -53,6 +53,10 @@ def fit_by(
     cov: Any = "robust",
     demeaning: str = "corrected",
     suspect: ColumnNames = None,
+    truth: ColumnsByTerm = None,
+    validation: Any = None,
+    probability: str | None = None,
+    offset: str | None = None,
 ) -> GroupFits:
     """Fit each group of rows that share a value of ``column``. The other arguments are those of `fit`.
 
@@ -71,6 +75,7 @@ def fit_by(
     if not by:
         raise InputError("fit_by needs the name of the column to group by")
     options = {"instruments": instruments, "replicate": replicate, "drivers": drivers, "cluster": cluster}
+    options |= {"truth": truth, "validation": validation, "probability": probability, "offset": offset}
     fits = GroupFits()
     with one_thread_at_a_time():
         model = parse(

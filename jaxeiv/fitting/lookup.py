@@ -50,3 +50,12 @@ def as_terms(terms: Any) -> list[str]:
     if not terms or not all(isinstance(term, str) for term in terms):
         raise InputError(f"name at least one term, by its label; {terms!r} does not")
     return list(dict.fromkeys(terms))
+
+
+def require_one_table(fit: Any) -> None:
+    """For what combines fits by their rows, and would miss the uncertainty that a second table brings."""
+    if fit.model_data.design.measurements.outside is not None:
+        raise InputError(
+            f"{fit.name} also rests on a validation table, whose sampling error this would leave out; "
+            "read the fits side by side with compare"
+        )

@@ -51,14 +51,14 @@ def remarks(design: Design, estimator: Estimator, cov: Any, estimate: Estimate) 
 
 def doubts(design: Design, estimator: Estimator) -> list[str]:
     """Warnings about mismeasured terms whose errors cannot be what the estimator assumes."""
-    if not estimator.corrects:
+    if not (estimator.corrects and estimator.classical_errors) or design.measurements.truth:
         return []
     outside_only = "instruments" in estimator.needs
     found = [
         f"{name} takes only two values, so an error in it is a misclassification, which is correlated with the true "
         f"value, and {estimator} does not remove its bias. "
         + ("Read the estimate as an upper bound in size, unless the term is only endogenous. " if outside_only else "")
-        + "Use a measurement that has more values, or a method for known error rates."
+        + "Use Misclassified with known or validated error rates, or a measurement that has more values."
         for name, column in design.raw.x.items()
         if _has_two_values(column) and name in _own_terms(design)
     ]

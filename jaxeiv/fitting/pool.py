@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxeiv.engine.errors import InputError
 from jaxeiv.fitting.hypotheses import estimates_frame
-from jaxeiv.fitting.lookup import TermNames, as_terms, position_of, shared_terms
+from jaxeiv.fitting.lookup import TermNames, as_terms, position_of, require_one_table, shared_terms
 from jaxeiv.fitting.result import Fit
 from jaxeiv.formulas.rows import group_codes
 from jaxeiv.inference.common import require_alpha
@@ -40,6 +40,8 @@ def pool(fits: Mapping[Any, Fit] | Iterable[Fit], terms: TermNames = None, alpha
     if len(fits) < 2:
         raise InputError("pool needs two fits or more, in a list or in a dict such as fit_by returns")
     shared = shared_terms(fits)
+    for fit in fits:
+        require_one_table(fit)
     terms = shared if terms is None else as_terms(terms)
     at = np.array([[position_of(term, fit.params.index) for term in terms] for fit in fits])
     by_fit = [np.array([fit.params, fit.bse, fit.estimate.df])[:, own] for fit, own in zip(fits, at, strict=True)]

@@ -1,5 +1,6 @@
 """Fitted values at new rows, with delta-method standard errors."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -15,66 +16,49 @@ from jaxeiv.engine.compiling.compiled import compiled
 from jaxeiv.engine.compiling.users_code import frozen
 from jaxeiv.engine.estimator import Estimator
 from jaxeiv.engine.pytrees import flat
-from jaxeiv.files.read import as_frame, column_names
 from jaxeiv.fitting.coefficients import Coefficients
-from jaxeiv.formulas.design import Design
 from jaxeiv.formulas.encoding import Columns
-from jaxeiv.formulas.evaluating.callers_values import callers_column
-from jaxeiv.formulas.evaluating.column_types import like, own_copy
-from jaxeiv.formulas.evaluating.lags import lag_column
+from jaxeiv.formulas.evaluating.new_rows import new_rows
 from jaxeiv.formulas.padding import bucket, stacked
-from jaxeiv.formulas.parsing.names import named_columns
 from jaxeiv.formulas.rows import complete_rows
 from jaxeiv.inference.delta_method import least_df
 
 
 def predictions(fit: Coefficients, data: Any, alpha: float | None) -> pd.DataFrame:
     """The column ``estimate`` and, given ``alpha``, its standard error and interval."""
-    design = fit.model_data.design
+    design, own = fit.model_data.design, fit.model_data.design.measurements
     if data is None:
-        return at_terms(fit, design.raw.x | design.raw.controls, alpha).set_axis(design.frame.index)
+        table = at_terms(fit, design.raw.x | design.raw.controls, alpha, offset=own.offset)
+        return table.set_axis(design.frame.index)
+    data, offset = data.to_frame().T if isinstance(data, pd.Series) else data, None
     with one_thread_at_a_time():
-        frame = _new_rows(design, data.to_frame().T if isinstance(data, pd.Series) else data)
+        frame = new_rows(design.model, design.frame, [*design.model.regressors, *design.model.offset], data, "predict")
         complete = np.flatnonzero(complete_rows(frame))
     if len(complete):
         with one_thread_at_a_time():
             marked, others = design.encoder(frame.iloc[complete])
+            if own.offset_encoder is not None:
+                (offset,) = own.offset_encoder.numeric(frame.iloc[complete]).values()
         columns = marked | others
     else:
         columns = dict.fromkeys(design.raw.x | design.raw.controls, np.zeros(0))
-    return at_terms(fit, columns, alpha).set_axis(complete).reindex(range(len(frame))).set_axis(frame.index)
-
-
-def _new_rows(design: Design, data: Any) -> pd.DataFrame:
-    """The columns that the regressors use. Lags and the caller's values are made again, unless ``data`` has them."""
-    aliases, available = design.model.aliases, column_names(data)
-    needed = aliases.sources(design.model.regressors)
-    wanted = set(needed)
-    for name, code in reversed(aliases.derived.items()):
-        wanted |= aliases.sources(code) if name in wanted and name not in available else set()
-    made = {name: code for name, code in aliases.derived.items() if name in wanted and name not in available}
-    names = named_columns("predict", sorted(wanted - set(made)), available)
-    frame = own_copy(as_frame(data, names or available[:1]))
-    for name in frame.columns.intersection(design.frame.columns):
-        frame[name] = like(pd.Series(frame[name]), pd.Series(design.frame[name])).array
-    complete = complete_rows(frame)
-    for name, code in made.items():
-        own = code in aliases.context
-        column: Any = (
-            callers_column(name, aliases.context[code], frame, complete) if own else lag_column(code, frame, aliases)
-        )
-        frame[name] = column.array
-    return frame.loc[:, sorted(needed)]
+    table = at_terms(fit, columns, alpha, offset=offset)
+    return table.set_axis(complete).reindex(range(len(frame))).set_axis(frame.index)
 
 
 def at_terms(
-    fit: Coefficients, columns: Columns, alpha: float | None, params: np.ndarray | None = None
+    fit: Coefficients, columns: Columns, alpha: float | None, params: np.ndarray | None = None, offset: Any = None
 ) -> pd.DataFrame:
-    """The same at given values of the terms, and perhaps at other ``params`` in the estimator's basis."""
-    design, inner, level = fit.model_data.design, fit.recoded, 0.0
+    """The same at given values of the terms, and perhaps at other ``params`` in the estimator's basis.
+
+    The ``offset`` is by default the mean one.
+    """
+    design, inner, own = fit.model_data.design, fit.recoded, fit.model_data.design.measurements
+    usual = 0.0 if own.offset is None else np.average(own.offset, weights=design.mass)
+    level = usual if offset is None else offset
     if design.effects is not None:
         # The average effect puts the fitted plane through the means.
-        level = np.average(design.raw.y[fit.outcome], weights=design.mass)
+        level = level - usual + np.average(design.raw.y[fit.outcome], weights=design.mass)
         known = design.raw.x | design.raw.controls
         columns = {name: columns[name] - np.average(known[name], weights=design.mass) for name in known}
     value, slopes = fitted(fit, columns, flat(inner.params) if params is None else params)
@@ -85,11 +69,19 @@ def at_terms(
         df = np.min(inner.df) if design.encoder.format_1 else least_df(slopes, inner.df)
         reach = special.stdtrit(df, 1 - alpha / 2) * table["std_error"]
         table["conf_low"], table["conf_high"] = table["estimate"] - reach, table["estimate"] + reach
-    return table
+    if (family := fit.estimator.outcome_family) is None:
+        return table
+    # So far this is the index. Its interval, carried over, stays within the outcome's range.
+    means = {name: family.numpy_mean(column.to_numpy()) for name, column in table.items() if name != "std_error"}
+    errors = {} if alpha is None else {"std_error": table["std_error"] * means["estimate"][1]}
+    return table.assign(**{str(name): mean for name, (mean, _) in means.items()}, **errors)
 
 
 def fitted(fit: Coefficients, columns: Columns, params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Fitted values and their derivatives by ``params``, in the estimator's basis, where no digits cancel."""
+    """Fitted values and their derivatives by ``params``, in the estimator's basis, where no digits cancel.
+
+    For a generalised linear model they are those of the index, without the offset.
+    """
     names, estimator = fit.model_data.names, fit.estimator
     x, controls = fit.model_data.recoding.regressors(
         *([columns[name] for name in part] for part in (names.x, names.controls))
@@ -107,6 +99,7 @@ def _evaluate(estimator: Estimator, like: PyTree, theta: Any, x: Any, controls: 
     unravel = ravel_pytree(like)[1]
 
     def one(theta: Array, x: Array, controls: Array) -> Array:
-        return jnp.reshape(estimator.predict(unravel(theta), x, controls, intercept), ())
+        predict = estimator.predict if estimator.outcome_family is None else partial(Estimator.predict, estimator)
+        return jnp.reshape(predict(unravel(theta), x, controls, intercept), ())
 
     return jax.vmap(jax.value_and_grad(one), (None, 0, 0))(theta, x, controls)

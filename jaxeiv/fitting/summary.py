@@ -6,6 +6,8 @@ import numpy as np
 
 from jaxeiv.engine.boundary.printing import table_text
 from jaxeiv.fitting.coefficients import Coefficients
+from jaxeiv.fitting.scales.ratios import ratio_kind, ratios
+from jaxeiv.formulas.design import Design
 from jaxeiv.formulas.phrases import counted, listed
 
 
@@ -28,7 +30,28 @@ def summarise(fit: Coefficients, alpha: float) -> Summary:
     terms = list(fit.tidy(alpha).itertuples(index=False))
     messages = [*(f"Note: {note}" for note in fit.notes), *(f"Warning: {message}" for message in fit.warnings)]
     title, extras = f"{fit.name}: {fit.formula}", fit.extras.itertuples()
+    if kind := ratio_kind(fit):
+        own = ratios(fit, kind, alpha).itertuples()
+        extras = [*((f"{kind} ratio[{r[0]}]", r[1], r[2], r[5], r[6]) for r in own), *extras]
     return Summary(table_text(title, _facts(fit), terms, extras, fit.estimate, messages, alpha))
+
+
+def measurement_facts(design: Design) -> dict[str, str]:
+    """What a fit was told of its errors, and in how many rows; and how its outcome is read."""
+    own, model, name = design.measurements, design.model, design.names.y
+    replicates = listed([*design.raw.replicate, *(column for one in own.replicates for column in one)], 30)
+    facts: dict[str, object] = {
+        "Outcome": own.levels and f"1 if {name} is {own.levels[1]!s}, 0 if it is {own.levels[0]!s}"
+    }
+    facts |= {"Offset": listed(map(model.label, model.offset)), "Replicates": replicates}
+    if own.replicated is not None:
+        facts["Replicated rows"] = f"{design.row_counts @ own.replicated:,.10g}"
+    if own.validated is not None:
+        count = (design.row_counts if own.outside is None else own.outside["counts"]) @ own.validated
+        facts["True values"] = listed(filter(None, [model.sources.true_outcome, *own.truth]), 30)
+        facts["Validated rows"] = f"{count:,.10g}" + ", in a separate table" * (own.outside is not None)
+        facts["Probabilities"] = model.sources.probability
+    return {label: str(text) for label, text in facts.items() if text}
 
 
 def _facts(fit: Coefficients) -> list[tuple[str, str]]:
@@ -43,7 +66,7 @@ def _facts(fit: Coefficients) -> list[tuple[str, str]]:
         "Weights": model.weights,
         "Fixed effects": listed(f"{name} ({counted(count, 'level')})" for name, count in levels.items()),
         "Instruments": listed(raw.instruments, 30),
-        "Replicates": listed(raw.replicate, 30),
+        **measurement_facts(design),
         "Drivers": driven and listed(raw.drivers or raw.controls, 30),
         "Clusters": listed(f"{name} ({count:,.0f})" for name, count in clusters),
         "Effective clusters": listed(f"{count:,.1f}" for count in fit.estimate.details.get("effective_clusters", ())),

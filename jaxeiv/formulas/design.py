@@ -13,6 +13,7 @@ from jaxeiv.formulas.effects import Effects, singletons
 from jaxeiv.formulas.encoding import MAX_COLUMNS, Columns, Encoder
 from jaxeiv.formulas.evaluating.column_types import numbers
 from jaxeiv.formulas.evaluating.lags import with_lags
+from jaxeiv.formulas.measurements import Measurements, lacks_replicates, outcome, outcome_levels
 from jaxeiv.formulas.parsing.model import Model, is_marked
 from jaxeiv.formulas.phrases import counted, listed
 from jaxeiv.formulas.rank import ROUNDING, Span
@@ -59,11 +60,19 @@ class Design:
     cluster: list[np.ndarray]
     effects: Effects | None
     notes: list[str]
+    measurements: Measurements = Measurements()  # noqa: RUF009  It is frozen.
 
     @property
     def names(self) -> Names:
         """The labels that an estimator builds its own from."""
         return Names(next(iter(self.raw.y)), list(self.raw.x), list(self.raw.controls), self.model.intercept)
+
+    @property
+    def given(self) -> list[str]:
+        """The names of the inputs that there are."""
+        own = self.measurements
+        further = {"replicate": own.replicates, "truth": own.validated is not None, "offset": self.model.offset}
+        return [name for name, columns in [*self.raw._asdict().items(), *further.items()] if columns]
 
     @property
     def row_counts(self) -> np.ndarray:
@@ -81,6 +90,10 @@ def build(model: Model, frame: pd.DataFrame, estimator: Estimator) -> Design:
     notes: list[str] = []
     model, frame = with_lags(model, frame)
     usable = usable_rows(model, frame, notes)
+    if estimator.replicate_rule == "several" and (lacking := usable & lacks_replicates(model, frame)).any():
+        if not (usable := usable & ~lacking).any():
+            raise InputError("no row has two measurements of every term in me(); check the replicates' columns")
+        notes.append(f"Dropped {counted(lacking.sum(), 'row')} with no replicate.")
     rows = np.flatnonzero(usable)
     frame = frame if len(rows) == len(frame) else frame.iloc[rows]
     if model.effects and not model.plain and (alone := singletons(model, frame)).any() and not alone.all():
@@ -96,8 +109,9 @@ def build(model: Model, frame: pd.DataFrame, estimator: Estimator) -> Design:
     encoder = Encoder(model.regressors, model.aliases, model.has_constant)
     instruments = Encoder(model.instruments, model.aliases, model.has_constant)
     drivers = Encoder(model.drivers, model.aliases, constant=True)
+    levels = () if estimator.outcome_family is None else outcome_levels(model, frame)
     raw = Variables(
-        Encoder([model.outcome], model.aliases, constant=False).numeric(frame),
+        outcome(model, frame, levels),
         *encoder(frame),
         instruments(frame)[1],
         {name: numbers(frame[name], name) for name in model.replicate},
@@ -110,9 +124,8 @@ def build(model: Model, frame: pd.DataFrame, estimator: Estimator) -> Design:
     within = raw if effects is None else _demeaned(raw, effects)
     _check_outcome(raw, within)
     kept, span = _independent(raw, within, model, frame, estimator, notes)
-    design = Design(
-        model, frame, rows, encoder, kept(raw), kept(within), span, weights, counts, cluster, effects, notes
-    )
+    parts = kept(raw), kept(within), span, weights, counts, cluster, effects, notes
+    design = Design(model, frame, rows, encoder, *parts, Measurements.of(model, frame, encoder, levels, notes))
     _check_replicates(design.within)
     return _with_drivers(design, estimator)
 

@@ -18,6 +18,7 @@ from jaxeiv.engine.variance.wild_bootstrap import WildBootstrap
 from jaxeiv.formulas.design import Design, build
 from jaxeiv.formulas.effects import bands_of
 from jaxeiv.formulas.encoding import MAX_COLUMNS
+from jaxeiv.formulas.measurements import Measurements, demeaned
 from jaxeiv.formulas.padding import bucket, padded, stacked
 from jaxeiv.formulas.parsing.model import Model
 from jaxeiv.formulas.rank import Basis, Span
@@ -33,7 +34,7 @@ class ModelData:
     Attributes:
         design: The labelled columns, on the rows used.
         rows: The positions of those rows in the user's table.
-        inputs: The same rows as arrays in the basis of ``recoding``, and then a few absent ones.
+        inputs: The same rows as arrays in the basis of ``recoding``, then a validation table's and absent ones.
         recoding: How that basis differs from the formula's.
     """
 
@@ -49,7 +50,8 @@ class ModelData:
         """Evaluate ``model`` on the rows of ``frame`` at the positions ``group``, or on all."""
         design = build(model, frame if group is None else frame.iloc[group], estimator)
         widths = {role: len(columns) for role, columns in design.within._asdict().items() if role != "y"}
-        check_widths(estimator, widths, model.intercept)
+        further = _further_inputs(design, design.measurements)
+        check_widths(estimator, widths | {name: len(own) for name, own in further.items() if own}, model.intercept)
         rows = design.rows if group is None else group[design.rows]
         if isinstance(cov, HAC) and cov.time is not None:
             cov = HAC(cov.lags, time=cov.time[rows])
@@ -68,11 +70,17 @@ class ModelData:
 
 
 def _packed(design: Design, estimator: Estimator, cov: Any) -> tuple[Inputs, Recoding]:
-    within, size = design.within, bucket(len(design.rows))
+    within, own, effects = design.within, design.measurements, design.effects
+    size = bucket(len(design.rows) + own.outside_rows)
     # The wild bootstrap restricts each coefficient in turn, so they must be the formula's own.
     recoding = Recoding() if isinstance(cov, WildBootstrap) else Recoding.of(design, estimator)
     y, bands = next(iter(within.y.values())), None
-    x, controls = recoding.regressors(list(within.x.values()), list(within.controls.values()))
+    x, controls = ([_with_outside(own, *item) for item in part.items()] for part in (within.x, within.controls))
+    if effects is not None and own.replicates:
+        own, x = demeaned(own, design.raw.x, effects, estimator.replicate_rule == "centred")
+    if effects is not None and own.offset is not None:
+        own = replace(own, offset=effects.remove([own.offset])[0])
+    x, controls = recoding.regressors(x, controls)
     if design.effects is not None and estimator.identical_errors and not design.model.plain:
         kept, variances = design.effects.kept_variances(design.counts)
         scale, codes = np.maximum(variances, 1e-12) ** -0.5, bands_of(kept, design.row_counts)
@@ -91,7 +99,14 @@ def _packed(design: Design, estimator: Estimator, cov: Any) -> tuple[Inputs, Rec
     def vector(column: np.ndarray) -> np.ndarray:
         return stacked([column], size)[:, 0]
 
-    cluster, effects = matrix(design.cluster, np.int32), design.effects
+    weights, counts, cluster = design.weights, design.row_counts, design.cluster
+    if own.outside is not None:
+        weights = None if weights is None else np.append(weights, own.outside["weights"])
+        counts, cluster = np.append(counts, own.outside["counts"]), own.outside["cluster"]
+    further = {name: matrix(columns) for name, columns in _further_inputs(design, own).items()}
+    if own.replicates:
+        further["replicate"] = np.reshape(further["replicate"], (size, len(x), -1))  # pyright: ignore
+    cluster = matrix(cluster, np.int32)
     counted_twice = len(helpers) if isinstance(cov, Textbook) and cov.small else 0  # as controls and as effects
     inputs = prepare(
         _padded(estimator, len(x), size),
@@ -99,19 +114,34 @@ def _packed(design: Design, estimator: Estimator, cov: Any) -> tuple[Inputs, Rec
         stacked(x, size),
         controls=matrix(controls + helpers),
         instruments=matrix(_instruments(design, estimator)),
-        replicate=matrix(list(within.replicate.values())),
         drivers=matrix(drivers),
         intercept=design.model.intercept,
-        weights=None if design.weights is None else vector(design.weights),
-        counts=vector(design.row_counts),
+        weights=None if weights is None else vector(weights),
+        counts=vector(counts),
         cluster=cluster[:, 0] if cluster is not None and cluster.shape[1] == 1 else cluster,
         cov=cov.with_length(size),
         absorbed=(0, 0)
         if effects is None
         else (effects.rank(design.cluster) - counted_twice, effects.rank([]) - len(helpers)),
         bands=bands,
+        **further,
     )
     return inputs, recoding.with_helpers(len(helpers), len(estimator.labels(design.names)))
+
+
+def _with_outside(own: Measurements, term: str, column: np.ndarray) -> np.ndarray:
+    return column if own.outside is None else np.append(column, own.outside["terms"][term])
+
+
+def _further_inputs(design: Design, own: Measurements) -> dict[str, list[np.ndarray]]:
+    """The columns of the replicates, and of the inputs that only `FullRow` has. A validation table's rows come last."""
+    vectors = {"true_outcome": own.true_outcome, "probability": own.probability, "offset": own.offset}
+    inputs = {name: [] if column is None else [column] for name, column in vectors.items()}
+    inputs |= {"replicate": sum(own.rounds(), list(design.within.replicate.values())), "truth": [*own.truth.values()]}
+    if own.outside is not None:
+        inputs["truth"] = [np.append(np.full(len(design.rows), np.nan), column) for column in inputs["truth"]]
+        inputs["validation"] = [np.repeat([0.0, 1.0], [len(design.rows), own.outside_rows])]
+    return inputs
 
 
 def _conditioned(columns: list[np.ndarray], centre: bool) -> list[np.ndarray]:

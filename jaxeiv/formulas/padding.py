@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxeiv.engine.compiling.users_code import is_built_in
-from jaxeiv.engine.estimator import Names, Row
+from jaxeiv.engine.estimator import Names
 from jaxeiv.engine.result import Estimate
 from jaxeiv.engine.rows.intake import make_table
 from jaxeiv.engine.rows.table import Padding
@@ -60,7 +60,7 @@ def padded(inputs: Inputs, fits: int = 1) -> Padded:
     def longer(array: Any) -> Any:
         return None if array is None else np.pad(array, [(0, size - len(array))] + [(0, 0)] * (array.ndim - 1))
 
-    rows = Row._make(map(longer, table.rows))
+    rows = table.rows._make(map(longer, table.rows))
     for name, width in wider.items():
         own = getattr(rows, name) if widths[name] else np.zeros((size, 0))
         rows = rows._replace(**{name: np.pad(own, [(0, 0), (0, width - widths[name])])})
@@ -72,7 +72,7 @@ def padded(inputs: Inputs, fits: int = 1) -> Padded:
         kept, added = np.flatnonzero(np.isin(every, own)), len(every) - len(own)
     if wider:
         flags = {name: 1.0 * (np.arange(wider.get(name, width)) >= width) for name, width in widths.items()}
-        table = replace(table, padding=Padding(Row(np.zeros(()), **flags), np.asarray(added)))  # pyright: ignore
+        table = replace(table, padding=Padding(rows._replace(y=np.zeros(()), extra=None, **flags), np.asarray(added)))
     return Padded(replace(inputs, estimator=estimator, table=table, cov=inputs.cov.with_length(size)), kept)
 
 

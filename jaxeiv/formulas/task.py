@@ -19,14 +19,15 @@ from jaxeiv.engine.variance.choices import as_covariance
 from jaxeiv.engine.variance.covariance import HAC, Covariance
 from jaxeiv.files.data_file import DataFile
 from jaxeiv.files.frames import date_names
-from jaxeiv.files.read import as_frame
+from jaxeiv.files.read import as_frame, column_names
 from jaxeiv.formulas.design import Design
 from jaxeiv.formulas.evaluating.callers_values import with_callers_values
 from jaxeiv.formulas.evaluating.column_types import is_numeric, own_copy
 from jaxeiv.formulas.evaluating.lags import changes_with_order, lag_column
 from jaxeiv.formulas.parsing.contradictions import check_estimator, check_roles
-from jaxeiv.formulas.parsing.model import Model, is_marked
+from jaxeiv.formulas.parsing.model import Model
 from jaxeiv.formulas.parsing.names import named_columns
+from jaxeiv.formulas.parsing.sources import for_estimator
 from jaxeiv.formulas.rows import complete_rows
 
 
@@ -55,11 +56,13 @@ class Task:
         options = [(str(estimator), name) for name in option_columns(estimator)]
         options += [("time", time)] if isinstance(time, str) else []
         model = replace(model, option_columns=[named_columns(*option, available)[0] for option in options])
-        given = as_frame(data, list(dict.fromkeys([*model.columns, *by])) or available[:1])
+        if isinstance(estimator, Estimator):
+            model = _with_validation_table(for_estimator(model, estimator), cov)
+        given = as_frame(data, list(dict.fromkeys([*model.columns, *model.sources.with_gaps, *by])) or available[:1])
         model, frame = with_callers_values(model, own_copy(given))
         check_estimator(model, estimator, [str(name) for name, column in frame.items() if not is_numeric(column)])
         check_roles(model)
-        terms = [model.label(term) for term in model.regressors if is_marked(term)]
+        terms = model.mismeasured
         needed = complete_rows(frame[model.columns]) if time is not None or isinstance(estimator, TakesLabels) else None
         estimator = snapshot(matched(estimator, Targets(len(terms), terms, frame.index, frame, needed)))
         if isinstance(cov, HAC) and time is not None:
@@ -110,3 +113,14 @@ class Task:
         own = {name: column for name, column in self.frame.items() if name in available}
         columns: Any = {**time_order.index_columns(self.frame.index), **dict(others.items()), **own}
         return time_order.clocks(columns)
+
+
+def _with_validation_table(model: Model, cov: Covariance) -> Model:
+    """``model`` with its own copy of the columns that it can use in that table, if there is one."""
+    if (table := model.sources.validation) is None:
+        return model
+    if isinstance(cov, HAC):
+        raise InputError("a validation table has no place in time, so HAC cannot be used; cluster on blocks of time")
+    wanted = {*model.columns, *model.sources.truth}
+    table = own_copy(as_frame(table, [name for name in dict.fromkeys(column_names(table)) if name in wanted]))
+    return replace(model, sources=replace(model.sources, validation=table))

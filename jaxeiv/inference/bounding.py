@@ -12,7 +12,6 @@ from jaxeiv.engine.estimate import prepare
 from jaxeiv.engine.result import Estimate, interval_limits
 from jaxeiv.engine.run import Inputs, run
 from jaxeiv.engine.variance.covariance import Robust, Textbook
-from jaxeiv.estimators.lewbel.lewbel import Lewbel
 from jaxeiv.inference.common import require_alpha, require_ok
 
 
@@ -52,6 +51,8 @@ def bounds(tau: float, y: ArrayLike, x: ArrayLike, *, alpha: float = 0.05, **opt
         >>> print(f"{found.low[0]:.2f} to {found.high[0]:.2f}")
         0.94 to 1.05
     """
+    from jaxeiv.estimators.lewbel.lewbel import Lewbel  # every fit imports this file, and few need that one
+
     return bounds_of(prepare(Lewbel(), y, x, **options), tau, alpha)
 
 

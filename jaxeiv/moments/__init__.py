@@ -17,6 +17,7 @@ from jaxeiv.moments.recursions import (
     remove_error,
     structural_coefficients,
 )
+from jaxeiv.moments.scores import glm_score
 from jaxeiv.moments.series import monomials, multi_indices
 from jaxeiv.moments.smoothing import local_linear
 
@@ -36,4 +37,5 @@ __all__ = [
     "monomials",
     "multi_indices",
     "local_linear",
+    "glm_score",
 ]

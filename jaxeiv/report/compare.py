@@ -15,10 +15,21 @@ from jaxeiv.engine.boundary.labels import is_positional
 from jaxeiv.engine.errors import InputError
 from jaxeiv.fitting.instruments.first_stage import strengths
 from jaxeiv.fitting.result import Fit
+from jaxeiv.fitting.summary import measurement_facts
 from jaxeiv.formulas.phrases import listed
 from jaxeiv.report import export, markup
 from jaxeiv.report.markup import Panel, TableRow
-from jaxeiv.report.table_rows import FIRST_STAGE, TESTS, decimals, fact_rows, first_stage_rows, number, test_rows, union
+from jaxeiv.report.table_rows import (
+    FIRST_STAGE,
+    ROW_COUNTS,
+    TESTS,
+    decimals,
+    fact_rows,
+    first_stage_rows,
+    number,
+    test_rows,
+    union,
+)
 
 _PANEL_COLUMNS = 6
 _Path = str | os.PathLike | None
@@ -291,7 +302,7 @@ def _remarks(fit: Fit) -> list[list[str]]:
     design = fit.model_data.design
     inputs = {
         "Instruments": listed(design.raw.instruments),
-        "Replicates": listed(design.raw.replicate),
+        **{fact: text for fact, text in measurement_facts(design).items() if fact not in ROW_COUNTS},
         "Drivers": listed(design.raw.drivers),
         "Weights": design.model.weights,
         "Counts": design.model.counts,

@@ -8,10 +8,13 @@ import numpy as np
 import pandas as pd
 
 from jaxeiv.fitting.result import Fit
+from jaxeiv.fitting.summary import measurement_facts
 from jaxeiv.report.markup import TableRow
 
 TESTS = {"overid": "Overidentification", "strength": "Strength", "heteroskedasticity": "Heteroskedasticity"}
-TESTS |= {"c_test": "C test"}
+TESTS |= {"c_test": "C test", "equal_means": "Equal means", "sampling": "Random validation"}
+TESTS |= {"nondifferential": "Nondifferential error"}
+ROW_COUNTS = ("Replicated rows", "Validated rows")
 FIRST_STAGE = {"partial_r2": "Partial R²", "conditional_f": "Conditional F", "effective_f": "Effective F"}
 
 
@@ -51,6 +54,7 @@ def fact_rows(fits: list[Fit]) -> list[TableRow]:
     clusters = [
         dict(zip(fit.model_data.design.model.cluster, np.ravel(fit.estimate.clusters), strict=False)) for fit in fits
     ]
+    facts = [measurement_facts(fit.model_data.design) for fit in fits]
     return [
         *(
             TableRow(f"Fixed effects: {name}", ["Yes" if name in own else "No" for own in effects])
@@ -61,6 +65,11 @@ def fact_rows(fits: list[Fit]) -> list[TableRow]:
             for name in union(clusters)
         ),
         TableRow("Observations", [f"{fit.nobs:,.12g}" for fit in fits]),
+        *(
+            TableRow(name, [own.get(name, "").partition(", ")[0] for own in facts])
+            for name in ROW_COUNTS
+            if name in union(facts)
+        ),
     ]
 
 

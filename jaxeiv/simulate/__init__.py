@@ -1,4 +1,4 @@
-"""The papers' simulation designs, as pure functions ``design(key, n, **options) -> Draw`` that can be vmapped.
+"""Simulation designs, as pure functions ``design(key, n, **options) -> Draw`` that can be vmapped.
 
 Examples:
     >>> import jax, jaxeiv as eiv
@@ -9,6 +9,7 @@ Examples:
 
 from jaxeiv.simulate.curves import bump_curve, exponential_curve, logistic_curve, logit_curve, surface_curve
 from jaxeiv.simulate.draw import Draw
+from jaxeiv.simulate.generalised import misclassified, predicted_regressor, replicated_glm
 from jaxeiv.simulate.linear import ben_moshe, firm_like, laplace, lewbel, lognormal, normal, uniform
 from jaxeiv.simulate.polynomials import instrumented_polynomial, replicated_polynomial
 from jaxeiv.simulate.systems import supply_and_demand
@@ -30,4 +31,7 @@ __all__ = [
     "logistic_curve",
     "logit_curve",
     "surface_curve",
+    "misclassified",
+    "predicted_regressor",
+    "replicated_glm",
 ]

@@ -74,12 +74,50 @@ def system_units(params, units):
     return np.append(linear_units(first, units), linear_units(second, units | {"y": units["x"], "x": units["y"]}))
 
 
+def generalised_data(family):
+    """A regressor with two replicates that have gaps, a validated part, and an offset."""
+
+    def data(n, seed):
+        rng = np.random.default_rng(seed)
+        controls, true, offset = rng.normal(size=(n, 2)), rng.normal(size=n), 0.2 * rng.normal(size=n)
+        index = 0.6 * true + 0.3 * controls.sum(1) + offset
+        y = {"linear": index + rng.normal(size=n), "poisson": 1.0 * rng.poisson(np.exp(index))}
+        x, *others = true + 0.5 * rng.normal(size=(3, n))
+        probability = rng.uniform(0.4, 0.8, n)
+        return {
+            "y": y.get(family, 1.0 * (index + rng.logistic(size=n) > 0)),
+            "x": x,
+            "controls": controls,
+            "offset": offset,
+            "replicate": np.where(rng.uniform(size=(2, n)) < 0.6, others, np.nan).T[:, None],
+            "truth": np.where(rng.uniform(size=n) < probability, true, np.nan),
+            "probability": probability,
+        }
+
+    return data
+
+
+def generalised_case(estimator, *uses):
+    """Only a linear model's outcome has units."""
+    rescaled = ("y",) * (estimator.family == "linear") + ("x", "controls", "replicate", "truth")
+    whole = ("y",) * (estimator.family in ("logit", "probit"))
+    data = generalised_data(estimator.family)
+    return Case(estimator, ("controls", *uses), data, linear_units, rescaled, ("replicate", "truth"), whole)
+
+
+def misclassified_data(n, seed):
+    draw = eiv.simulate.misclassified(jax.random.key(seed), n, "poisson", validated=0.5)
+    return {"y": draw.y, "x": draw.x, **draw.inputs}
+
+
 class Case(NamedTuple):
     estimator: eiv.Estimator
     uses: tuple[str, ...] = ("controls",)
     data: Callable = linear_data  # (n, seed) -> keyword arguments of `estimate`
     units: Callable = linear_units  # (flat params, units) -> flat params
     rescaled: tuple[str, ...] = ("y", "x", "controls", "instruments", "replicate", "drivers")
+    gaps: tuple[str, ...] = ()  # inputs in which NaN is a measurement that was not made
+    whole: tuple[str, ...] = ()  # those of 0 and 1, which have no derivative
 
     def arrays(self, n=N, seed=0):
         return {name: np.asarray(a) for name, a in self.data(n, seed).items() if name in ("y", "x", *self.uses)}
@@ -100,6 +138,21 @@ CASES = {
     "lewbel": Case(eiv.Lewbel()),
     "lewbel-gmm2s": Case(eiv.Lewbel("gmm2s")),
     "lewbel-gmm": Case(eiv.Lewbel("gmm"), ("controls", "instruments")),
+    "glm": generalised_case(eiv.GLM("probit"), "offset"),
+    "calibration-replicates": generalised_case(eiv.Calibration("poisson"), "replicate"),
+    "calibration-truth": generalised_case(eiv.Calibration(), "truth"),
+    "corrected-score": generalised_case(eiv.CorrectedScore("logit"), "replicate"),
+    "simex": generalised_case(eiv.SIMEX("poisson"), "replicate"),
+    "oriv": generalised_case(eiv.ORIV(), "replicate"),
+    "prediction-powered": generalised_case(eiv.PredictionPowered("poisson"), "truth", "probability"),
+    "misclassified": Case(
+        eiv.Misclassified("poisson"),
+        ("controls", "truth"),
+        misclassified_data,
+        rescaled=("controls",),
+        gaps=("truth",),
+        whole=("x", "truth"),
+    ),
     "wang-hsiao": curve_case(eiv.WangHsiao(bump, START)),
     "sieve": curve_case(eiv.Sieve(bump, START)),
     "sieve-controls": curve_case(
@@ -108,3 +161,5 @@ CASES = {
 }
 SLOW = {"iv-gmm2s", "iv-fuller", "lewbel-gmm2s", "lewbel-gmm", "lewbel-system", "polynomial-instruments", "igmm"}
 SLOW |= {"wang-hsiao", "sieve", "sieve-controls"}
+SLOW |= {"calibration-replicates", "calibration-truth", "corrected-score", "simex", "oriv", "prediction-powered"}
+SLOW |= {"glm", "misclassified"}

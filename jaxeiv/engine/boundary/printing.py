@@ -25,7 +25,7 @@ def table_text(
         title: The first line.
         facts: Labels and their text.
         terms: For each, its label, estimate, standard error, statistic, p-value and the ends of its interval.
-        extras: For each, its label, estimate and standard error.
+        extras: For each, its label, estimate and standard error, and perhaps the ends of its interval.
         estimate: The `Estimate`, for its tests and degrees of freedom.
         messages: Notes and warnings. Each stays on one line, so that a search for its words finds it.
         alpha: One minus the level of the intervals.
@@ -37,7 +37,11 @@ def table_text(
         [term, show(value, se), show(se, se), _statistic(statistic), _pvalue(pvalue), show(low, se), show(high, se)]
         for term, value, se, statistic, pvalue, low, high in terms
     ]
-    lines = _aligned([head, *rows, *([str(name), show(value, se), show(se, se)] for name, value, se in extras)])
+    others = [
+        [str(name), show(value, se), show(se, se), *[""] * len(ends), *(show(end, se) for end in ends)]
+        for name, value, se, *ends in extras
+    ]
+    lines = _aligned([head, *rows, *others])
     width = max(_WIDTH, *map(len, lines))
     tests = _labelled(_tests(estimate.diagnostics), width)
     sections = [_labelled(facts, width), lines[: len(rows) + 1], lines[len(rows) + 1 :], tests, messages]

@@ -1,7 +1,7 @@
 """What goes with the rows of the array interface, when it comes with an index or as the name of a column."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import jax
@@ -15,11 +15,21 @@ from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.variance.covariance import HAC, Covariance
 
 
-def in_one_order(given: dict[str, Any], index: Any = None) -> tuple[dict[str, Any], Any]:
-    """Arguments with each pandas object matched to ``index``, which by default is that of the first; and that index."""
+def in_one_order(given: dict[str, Any], index: Any = None, partial: Collection[str] = ()) -> tuple[dict, Any]:
+    """Arguments with each pandas object matched to ``index``, which by default is that of the first; and that index.
+
+    Those named in ``partial`` may cover only some of the rows, and are NaN in the others.
+    """
     if index is None:
         index = next((value.index for value in given.values() if is_labelled(value)), None)
-    return {name: on_index(name, v, index) if is_labelled(v) else v for name, v in given.items()}, index
+
+    def matched(name: str, value: Any) -> Any:
+        if not is_labelled(value):
+            return value
+        part = name in partial and value.index.isin(index).all()
+        return on_index(name, value, index, np.zeros(len(index), bool) if part else None)
+
+    return {name: matched(name, value) for name, value in given.items()}, index
 
 
 def on_one_index(values: PyTree, name: str) -> tuple[PyTree, Any]:

@@ -1,7 +1,7 @@
 """The only loop over rows: block by block, on each device."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -177,8 +177,11 @@ class Table(eqx.Module):
             return jnp.complex128
         return jnp.int64 if jnp.issubdtype(column.dtype, jnp.integer) else column.dtype
 
-    def count_and_check(self) -> tuple["Table", Status]:
-        """Count the rows, weights and clusters in one pass, and check them."""
+    def count_and_check(self, gaps: Collection[str] = ()) -> tuple["Table", Status]:
+        """Count the rows, weights and clusters in one pass, and check them.
+
+        The fields named in ``gaps`` may hold NaN, and are NaN in the mean row.
+        """
         table = replace(self._with_cells(), total=1.0)
         row = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), table.row_shapes)
         masked = self.weights is not None or self.counts is not None
@@ -194,7 +197,8 @@ class Table(eqx.Module):
                 first = jnp.argmax(block.count != 0)
                 stand_in = jax.tree.map(lambda d, a: jnp.where(tallies[1] > 0, d, a[..., first]), stand_in, block.rows)
             if self.numeric:
-                sums = jax.tree.map(lambda s, a: s + jnp.tensordot(weight, jnp.moveaxis(a, -1, 0), 1), sums, block.rows)
+                rows = _changed(block.rows, gaps, lambda a: jnp.where(jnp.isnan(a), 0.0, a))
+                sums = jax.tree.map(lambda s, a: s + jnp.tensordot(weight, jnp.moveaxis(a, -1, 0), 1), sums, rows)
             sizes = tuple(size.at[code].add(block.count) for size, code in zip(sizes, block.cluster, strict=True))
             new = [weight.sum(), block.count.sum(), bad_weight.sum(), bad_code.sum()]
             return [old + part for old, part in zip(tallies, new, strict=True)], sizes, sums, stand_in
@@ -207,7 +211,7 @@ class Table(eqx.Module):
             total = nobs = jnp.array(float(self.length * self.layout.shards))
             bad_weights = jnp.zeros(())
         stand_in = self.layout.any_of(stand_in, here[0][1] > 0)
-        centre = jax.tree.map(lambda s: s / total, sums)
+        centre = _changed(jax.tree.map(lambda s: s / total, sums), gaps, lambda a: jnp.full_like(a, jnp.nan))
         table = replace(table, total=total, nobs=nobs, sizes=sizes, centre=centre, stand_in=lax.stop_gradient(stand_in))
         finite = jnp.isfinite(sum(s.sum() for s in jax.tree.leaves(sums)))
         return table, (
@@ -226,3 +230,7 @@ class Table(eqx.Module):
         pairs = self.cluster[:, 0].astype(int) * self.slots[1] + self.cluster[:, 1].astype(int)
         every = lax.all_gather(pairs, self.layout.axes, tiled=True) if self.layout.axes else pairs
         return replace(self, slots=(*self.slots, len(every)), cells=jnp.searchsorted(jnp.sort(every), pairs))
+
+
+def _changed(rows: Any, fields: Collection[str], change: Callable[[Array], Array]) -> Any:
+    return rows._replace(**{name: change(getattr(rows, name)) for name in fields}) if fields else rows

@@ -161,7 +161,12 @@ def with_data_derivatives(
         score = _FirstOrderCondition.of(problem, params, problem.means(params), weight_at(params), correction)
         return score.direct + _through_rows(problem, params, score.on_means)
 
-    return problem.sample.once(lambda: unravel(_root(eqx.filter_closure_convert(total, theta), theta)))
+    return problem.sample.once(lambda: unravel(implicit_root(total, theta)))
+
+
+def implicit_root(equations: Callable[[Array], Array], theta: Float[Array, "k"]) -> Float[Array, "k"]:
+    """``theta``, a root of ``equations``, with its derivatives with respect to the data that those close over."""
+    return _root(eqx.filter_closure_convert(equations, theta), theta)
 
 
 def differentiate_optimum(
@@ -232,7 +237,6 @@ def optimum_at(
 
 @eqx.filter_custom_jvp
 def _root(score: Callable[[Array], Array], theta: Array) -> Array:
-    """``theta``, a root of ``score``, with its derivatives with respect to the data that ``score`` closes over."""
     return theta
 
 

@@ -53,7 +53,7 @@ class LinearForm(NamedTuple):
         squares = stored(combine(self.matrix, basis) ** 2)
         if not table.slots:
             kept = 1 - jnp.clip(rows.leverage * block.share, 0.0, 1.0)
-            return squares @ jnp.stack([count, count * kept], 1), squares**2 @ (count * kept**2)
+            return squares @ jnp.stack([count, count * kept], 1), squares**2 @ (count * kept**2), count @ kept
         columns = jnp.concatenate([basis, squares, jnp.stack([rows.error, rows.error**2])]) * count[None]
         by_cluster = [Bins(block.cluster[way], columns, table.slots[way]) for way in range(table.ways)]
         return by_cluster, cross(basis, basis, count)
@@ -64,9 +64,11 @@ class LinearForm(NamedTuple):
         ``kept`` is the share of an error's variance that absorbed effects leave.
         """
         if not table.slots:
-            (whole, left), fourth = sums[0].T, sums[1]
+            (whole, left), fourth, residual_df = sums[0].T, sums[1], sums[2]
             bias = _ratio(left, whole) * kept
-            return widened(_ratio(left**2, fourth, jnp.inf) * bias, bias), None
+            # Satterthwaite's count takes the residuals as independent. The root allows for their being tied by the fit.
+            noise = _ratio(left**2, fourth, jnp.inf) * jnp.sqrt(bias)
+            return widened(jnp.minimum(noise, residual_df * kept), bias), None
         df, effective = [], []
         for by_cluster, sizes, count in zip(sums[0], table.sizes, table.clusters, strict=False):
             noise, bias, clusters = self._of_clusters(by_cluster, sums[1], sizes)

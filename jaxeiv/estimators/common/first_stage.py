@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxeiv.engine.estimator import Row
 from jaxeiv.engine.result import Test
 from jaxeiv.engine.rows.columns import Columnwise, combine
+from jaxeiv.engine.rows.row import Row
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.solving.regress import Regression
 from jaxeiv.engine.variance.diagnostics import rank_test

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from jaxeiv.engine.estimator import Row, Solution
+from jaxeiv.engine.estimator import Solution
 from jaxeiv.engine.linalg import general_inverse, inverse, whitener
 from jaxeiv.engine.result import Concern, Test
 from jaxeiv.engine.rows.columns import Columnwise, add_up, combine, per_row, scaled, shifted, stored
+from jaxeiv.engine.rows.row import Row
 from jaxeiv.engine.rows.summands import Outer
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.solving.optimum import Optimum, solve_weighted

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxeiv.engine.estimator import Row
 from jaxeiv.engine.linalg import inverse, whitener
 from jaxeiv.engine.result import Test
 from jaxeiv.engine.rows.columns import Columnwise, add_up, combine, stored
+from jaxeiv.engine.rows.row import Row
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.solving.regress import Regression, regress
 from jaxeiv.engine.status import Failure, Status
@@ -31,9 +31,9 @@ def _controls(rows: Row) -> Float[Array, "k *b"]:
     return rows.controls
 
 
-def partial_out(sample: Sample) -> tuple[Regression, Status]:
+def partial_out(sample: Sample, targets: Columnwise = regressors_and_outcome) -> tuple[Regression, Status]:
     """The regression of (x, y) on the controls, and whether every regressor has variation of its own."""
-    partialled = regress(sample, regressors_and_outcome, _controls, sample.intercept)
+    partialled = regress(sample, targets, _controls, sample.intercept)
 
     def check() -> Status:
         within, k = partialled.covariance[:-1, :-1], len(partialled.coefficients)

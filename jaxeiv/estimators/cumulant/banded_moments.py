@@ -1,7 +1,7 @@
 """Cumulants within bands of rows, averaged over the bands.
 
-Demeaning leaves a short group with other errors than a long one. Over a mixture of such groups the errors are no longer
-independent of each other or of the true regressors, but within a band of similar groups they are.
+Demeaning leaves a short group with other errors than a long one. Over a mixture of such groups the errors depend on
+each other and on the true regressors, but within a band of similar groups they are independent.
 """
 
 import jax
@@ -10,8 +10,8 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from jaxeiv.engine.estimator import Row
 from jaxeiv.engine.rows.columns import Columnwise, add_up, combine, pairs, repeated, stored
+from jaxeiv.engine.rows.row import Row
 from jaxeiv.engine.rows.summands import Outer
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.solving.regress import Regression

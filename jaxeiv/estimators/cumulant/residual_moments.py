@@ -7,8 +7,8 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from jaxeiv.engine.estimator import Row
 from jaxeiv.engine.rows.columns import Columnwise, add_up, combine, pairs, stored
+from jaxeiv.engine.rows.row import Row
 from jaxeiv.engine.rows.summands import Outer
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.solving.regress import Regression

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxeiv.engine.estimator import Row
 from jaxeiv.engine.rows.columns import Columnwise, add_up, shifted, stored
+from jaxeiv.engine.rows.row import Row
 from jaxeiv.engine.rows.summands import Bins, contract
 from jaxeiv.engine.sample import Sample
 from jaxeiv.estimators.curves.predicted import FirstStage

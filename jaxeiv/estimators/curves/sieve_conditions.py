@@ -12,10 +12,10 @@ from jaxtyping import Array, Float, Int, PyTree
 from numpy.polynomial import hermite_e
 from numpy.polynomial.chebyshev import cheb2poly
 
-from jaxeiv.engine.estimator import Row
 from jaxeiv.engine.linalg import cholesky, inverse
 from jaxeiv.engine.result import Test
 from jaxeiv.engine.rows.columns import Columnwise, add_up, combine, pairs, products, shifted, stored
+from jaxeiv.engine.rows.row import Row
 from jaxeiv.engine.rows.summands import Bins, Outer
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.solving.optimum import Optimum

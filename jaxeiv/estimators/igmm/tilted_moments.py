@@ -13,8 +13,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from jaxeiv.engine.estimator import Row
 from jaxeiv.engine.rows.columns import Columnwise, pairs, stored
+from jaxeiv.engine.rows.row import Row
 from jaxeiv.engine.rows.summands import Outer, contract
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.solving.problem import Problem

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxeiv.engine.errors import InputError
-from jaxeiv.engine.estimator import Estimator, Row, Solution
+from jaxeiv.engine.estimator import Estimator, Solution
+from jaxeiv.engine.rows.row import Row
 from jaxeiv.engine.sample import Sample
 from jaxeiv.estimators.common.linear import all_coefficients, error_mix, partial_out
 

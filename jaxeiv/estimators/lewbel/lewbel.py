@@ -12,9 +12,10 @@ from jaxtyping import Array, Float
 
 from jaxeiv.engine.checks import require_choice
 from jaxeiv.engine.errors import InputError
-from jaxeiv.engine.estimator import Estimator, Row, Solution
+from jaxeiv.engine.estimator import Estimator, Solution
 from jaxeiv.engine.result import Concern, Test
 from jaxeiv.engine.rows.columns import Columnwise, add_up, combine, pairs, repeated, scaled, shifted, stored
+from jaxeiv.engine.rows.row import Row
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.solving.optimum import Optimum
 from jaxeiv.engine.solving.problem import Problem

@@ -10,9 +10,10 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from jaxeiv.engine.errors import InputError
-from jaxeiv.engine.estimator import Row, Solution
+from jaxeiv.engine.estimator import Solution
 from jaxeiv.engine.linalg import whitener
 from jaxeiv.engine.result import Concern, Test
+from jaxeiv.engine.rows.row import Row
 from jaxeiv.engine.rows.summands import Outer
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.solving.optimum import iterate

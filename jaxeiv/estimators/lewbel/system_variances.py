@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxeiv.engine.estimator import Row
 from jaxeiv.engine.linalg import whitener
 from jaxeiv.engine.result import Concern, Test
 from jaxeiv.engine.rows.columns import Columnwise, combine, pairs, shifted, stored
+from jaxeiv.engine.rows.row import Row
 from jaxeiv.engine.rows.summands import Outer
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.solving.regress import Regression

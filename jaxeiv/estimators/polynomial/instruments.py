@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxeiv.engine.estimator import Row, Solution
+from jaxeiv.engine.estimator import Solution
 from jaxeiv.engine.linalg import inverse, whitener
 from jaxeiv.engine.result import Concern, Test
 from jaxeiv.engine.rows.columns import Columnwise, combine, pairs, scaled, shifted, stored
+from jaxeiv.engine.rows.row import Row
 from jaxeiv.engine.rows.summands import Outer
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.solving.problem import enough_units

@@ -24,8 +24,8 @@ class Polynomial(Estimator):
     """A polynomial in the true regressors, with all their cross terms, plus controls that enter linearly.
 
     Give either ``replicate`` or ``instruments``. A replicate's error must be independent of the true regressors and
-    the controls, and may have any mean. With instruments, the true regressors must be linear in them and the controls,
-    up to an error that is independent of both.
+    the controls, and may have any mean. Several replicates are averaged, and each row needs at least one. With
+    instruments, the true regressors must be linear in them and the controls, up to an error independent of both.
 
     Args:
         degree: From 1 to 5. The terms are in graded order: ``a, b, a^2, a*b, b^2``.
@@ -41,6 +41,7 @@ class Polynomial(Estimator):
 
     accepts: ClassVar[tuple[str, ...]] = ("controls", "replicate", "instruments")
     linear: ClassVar[bool] = False
+    replicate_rule: ClassVar[str] = "several"
     command_help: ClassVar[str | None] = "degree=2; needs --replicate or --instruments"
 
     def __check_init__(self) -> None:

@@ -1,5 +1,6 @@
 """A polynomial from replicates: least squares on the true regressors' moments (§2 of Hausman et al. 1986)."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -8,14 +9,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxeiv.engine.estimator import Row, Solution
+from jaxeiv.engine.estimator import Solution
 from jaxeiv.engine.linalg import general_inverse, whitener
 from jaxeiv.engine.result import Concern, Test
 from jaxeiv.engine.rows.columns import Columnwise, shifted, stored
+from jaxeiv.engine.rows.row import Row
 from jaxeiv.engine.rows.summands import Outer
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.solving.regress import Regression
 from jaxeiv.engine.status import Failure, Status
+from jaxeiv.estimators.common.readings import mean_replicate, replicates_made
 from jaxeiv.estimators.common.tolerances import CONSTANT
 from jaxeiv.moments.recursions import latent_moments, remove_error
 from jaxeiv.moments.series import monomials, multi_indices, positions
@@ -55,7 +58,8 @@ class _Latent(NamedTuple):
 
 def from_replicates(sample: Sample, partialled: Regression, degree: int) -> tuple[Solution, Float[Array, "p"]]:
     """The polynomial in ``x`` less an origin, and that origin. ``partialled`` regresses (x, y) on the controls."""
-    p, terms = len(sample.pivot.x), Columnwise(partial(_terms, sample, partialled, degree))
+    p, (replicate, origin, complete) = len(sample.pivot.x), _replicate(sample)
+    terms = Columnwise(partial(_terms, sample, partialled, degree, lambda rows: shifted(replicate(rows), origin)))
     observed = sample.mean(terms)
     latent, shift, pairs = _recover(observed, degree), observed.with_x[0], _pairs(p, degree)
     on_controls = partialled.solve(sample, latent.with_design)
@@ -70,17 +74,16 @@ def from_replicates(sample: Sample, partialled: Regression, degree: int) -> tupl
     }
     root, own = sample.once(lambda: whitener(observed.powers[pairs]))
     spread = observed.powers[squares] - observed.powers[1 : p + 1] ** 2
-    varies = jnp.all(own > 0) & jnp.all(spread > CONSTANT * sample.pivot.replicate**2)
+    varies = jnp.all(own > 0) & jnp.all(spread > CONSTANT * origin**2)
     separate = jnp.asarray(sum(map(jnp.abs, variances.values())) > _COPY * observed.x_squared)
-    status = Status.require(varies, Failure.REPLICATE_TOO_COARSE, degree + 1) & Status.require(
-        jnp.all(separate), Failure.REPLICATE_IS_COPY, jnp.argmin(separate)
-    )
+    status = complete & Status.require(varies, Failure.REPLICATE_TOO_COARSE, degree + 1)
+    status &= Status.require(jnp.all(separate), Failure.REPLICATE_IS_COPY, jnp.argmin(separate))
 
     def diagnose() -> dict[str, Test | Concern]:
         # The combinations of powers that are uncorrelated both as measured and as true, net of the controls.
         shares, rotation = jnp.linalg.eigh(lax.stop_gradient(root[1:, 1:] @ within @ root[1:, 1:].T))
         weakest = lax.stop_gradient(rotation[:, 0] @ root[1:, 1:])
-        test = _strength(sample, partialled, degree, observed, weakest, on_controls @ weakest)
+        test = _strength(sample, partialled, degree, terms, observed, weakest, on_controls @ weakest)
         return {
             "strength": test,
             "weak": Concern(~(test.statistic >= _STRONG), _WEAK),
@@ -91,16 +94,25 @@ def from_replicates(sample: Sample, partialled: Regression, degree: int) -> tupl
     return Solution(params, extras, status, diagnose), sample.pivot.x + shift
 
 
+def _replicate(sample: Sample) -> tuple[Callable[[Row], Array], Float[Array, "p"], Status]:
+    """A block's replicate, which is the mean of several; a value near its own mean; and whether every row has one."""
+    if len(sample.pivot.replicate) == len(sample.pivot.x):
+        return lambda rows: rows.replicate, sample.pivot.replicate, Status.success()
+    lacking = sample.count(lambda rows: jnp.any(replicates_made(rows) == 0, axis=0))
+    origin = sample.once(lambda: sample.mean(Columnwise(mean_replicate)))
+    return mean_replicate, origin, Status.require(lacking == 0, Failure.LACKS_REPLICATE, lacking)
+
+
 def _pairs(p: int, degree: int) -> np.ndarray:
     """Where the product of each two monomials up to ``degree`` stands among those up to twice that."""
     exponents = np.array(multi_indices(p, degree))
     return positions(exponents[:, None] + exponents, 2 * degree)
 
 
-def _terms(sample: Sample, partialled: Regression, degree: int, rows: Row) -> _Observed:
+def _terms(sample: Sample, partialled: Regression, degree: int, replicate: Callable, rows: Row) -> _Observed:
     pivot = sample.pivot
     # The replicate's origin cancels, as its error may have any mean.
-    powers = stored(monomials(shifted(rows.replicate, pivot.replicate), 2 * degree))
+    powers = stored(monomials(replicate(rows), 2 * degree))
     x, others = shifted(rows.x, pivot.x), jnp.concatenate([partialled.regressors(rows), rows.y[None] - pivot.y])
     return _Observed(powers, Outer(powers, x), Outer(powers[: len(multi_indices(len(x), degree))], others), x**2)
 
@@ -116,13 +128,19 @@ def _recover(observed: _Observed, degree: int) -> _Latent:
 
 
 def _strength(
-    sample: Sample, partialled: Regression, degree: int, observed: _Observed, weakest: Array, fitted: Array
+    sample: Sample,
+    partialled: Regression,
+    degree: int,
+    terms: Columnwise,
+    observed: _Observed,
+    weakest: Array,
+    fitted: Array,
 ) -> Test:
     """The test that the ``weakest`` combination of true powers has no variance beyond its ``fitted`` value."""
     known = fitted @ _recover(observed, degree).with_design @ weakest
 
     def variance() -> Array:
-        latent = _recover(sample.mean(Columnwise(partial(_terms, sample, partialled, degree)), observed), degree)
+        latent = _recover(sample.mean(terms, observed), degree)
         explained = sample.mean(Columnwise(lambda rows: partialled.combine(rows, fitted) ** 2), known)
         return weakest @ latent.square @ weakest - 2 * fitted @ latent.with_design @ weakest + explained
 

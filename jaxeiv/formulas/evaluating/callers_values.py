@@ -12,9 +12,9 @@ from jaxeiv.engine.boundary.labels import is_labelled, on_index
 from jaxeiv.engine.boundary.snapshot import is_users_module, reached
 from jaxeiv.engine.errors import InputError
 from jaxeiv.formulas.evaluating.column_types import own_copy
-from jaxeiv.formulas.evaluating.factors import FAULTS, callee, cannot_evaluate, environment, is_users_call, names_in
+from jaxeiv.formulas.evaluating.factors import FAULTS, callee, cannot_evaluate, environment, is_users_call
 from jaxeiv.formulas.evaluating.operators import helpers, typed
-from jaxeiv.formulas.evaluating.rewriting import has_own_names, replace_children, rewritten
+from jaxeiv.formulas.evaluating.rewriting import has_own_names, names_in, replace_children, rewritten
 from jaxeiv.formulas.parsing.model import Model, syntax
 from jaxeiv.formulas.parsing.names import Aliases, no_such_column
 from jaxeiv.formulas.rows import complete_rows

@@ -18,6 +18,7 @@ from jaxeiv.engine.boundary.snapshot import reached
 from jaxeiv.engine.errors import InputError
 from jaxeiv.formulas.evaluating.column_types import as_dates, is_numeric
 from jaxeiv.formulas.evaluating.operators import BIT_OPERATORS, helpers, typed
+from jaxeiv.formulas.evaluating.rewriting import names_in
 from jaxeiv.formulas.parsing.model import syntax
 from jaxeiv.formulas.parsing.names import Aliases
 from jaxeiv.formulas.phrases import listed
@@ -69,10 +70,6 @@ def cannot_evaluate(expr: str, aliases: Aliases, error: Exception) -> InputError
 def environment(aliases: Aliases) -> dict[str, Any]:
     """The names that a formula's code sees, besides columns."""
     return {**TRANSFORMS, "C": _categorical, **aliases.context, "me": _unchanged}
-
-
-def names_in(tree: ast.AST) -> set[str]:
-    return {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
 
 
 def callee(call: ast.Call) -> str | None:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxeiv.engine.errors import InputError
 from jaxeiv.formulas.evaluating.column_types import is_numeric
-from jaxeiv.formulas.evaluating.rewriting import has_own_names
+from jaxeiv.formulas.evaluating.rewriting import has_own_names, names_in
 
 BIT_OPERATORS = ast.BitAnd | ast.BitOr | ast.BitXor | ast.Invert
 
@@ -36,7 +36,7 @@ class _Typer(ast.NodeTransformer):
 
     def generic_visit(self, node: Any) -> Any:
         if has_own_names(node):  # formulaic hands over its names as locals, which such code cannot see by itself
-            names = ", ".join(sorted(_names(node) & self._known))
+            names = ", ".join(sorted(names_in(node) & self._known))
             return ast.parse(f"(lambda {names}: {ast.unparse(node)})({names})", mode="eval").body
         is_lookup = self._is_lookup(node)
         node = super().generic_visit(node)
@@ -55,12 +55,8 @@ class _Typer(ast.NodeTransformer):
     def _is_lookup(self, node: ast.AST) -> bool:
         match node:
             case ast.Subscript(table, keys) | ast.Call(ast.Attribute(table, "reindex" | "take" | "get"), [keys, *_]):
-                return self._columns.isdisjoint(_names(table)) and not self._columns.isdisjoint(_names(keys))
+                return self._columns.isdisjoint(names_in(table)) and not self._columns.isdisjoint(names_in(keys))
         return False
-
-
-def _names(tree: ast.AST) -> set[str]:
-    return {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
 
 
 def _call(name: str, *args: ast.expr) -> ast.Call:

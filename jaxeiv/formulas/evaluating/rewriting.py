@@ -26,7 +26,7 @@ def rewritten(model: Model, change: Callable[[ast.expr], ast.expr]) -> Model:
         return [Term(map(factor, term.factors)) for term in old]
 
     parts = {name: terms(getattr(model, name)) for name in ("regressors", "effects", "instruments", "drivers")}
-    return replace(model, outcome=terms([model.outcome])[0], **parts)
+    return replace(model, outcome=terms([model.outcome])[0], offset=tuple(terms([*model.offset])), **parts)
 
 
 def replace_children(node: ast.AST, change: Callable[[ast.expr], ast.expr]) -> None:
@@ -40,6 +40,10 @@ def replace_children(node: ast.AST, change: Callable[[ast.expr], ast.expr]) -> N
                     value[at] = change(item)
                 elif isinstance(item, ast.keyword):
                     item.value = change(item.value)
+
+
+def names_in(tree: ast.AST) -> set[str]:
+    return {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
 
 
 def has_own_names(node: ast.AST) -> bool:

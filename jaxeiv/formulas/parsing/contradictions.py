@@ -31,16 +31,20 @@ def check_estimator(model: Model, estimator: Estimator, text: Collection[str]) -
             f"{estimator} needs instruments, and what follows | is taken for fixed effects. "
             f"If those are the instruments, write {from_two_parts(model.formula)}"
         )
-    if estimator.corrects and not marked:
+    if estimator.corrects and not marked and not model.sources.predicted:
         first = next((model.label(term) for term in model.regressors if _is_numeric(term, model, text)), "x")
         raise InputError(f"{estimator} needs to know which regressor is mismeasured: mark it, as in me({first})")
-    if model.effects and not estimator.linear:
+    validated = bool(model.sources.truth or model.sources.true_outcome)
+    if model.effects and (validated or not estimator.linear):
         parts = ([argument_of("C", factor.expr) or factor.expr for factor in term.factors] for term in model.effects)
         dummies = model.aliases.show(" + ".join(":".join(f"C({name})" for name in term) for term in parts))
+        broken = "a nonlinear model" if estimator.classical_errors and not validated else "its correction"
         raise InputError(
-            f"{estimator} cannot absorb fixed effects, because demeaning breaks a nonlinear model; "
+            f"{estimator} cannot absorb fixed effects, because demeaning breaks {broken}; "
             f"remove the part after |, and write {dummies} if it takes controls"
         )
+    if validated:  # each term has its own true value, however it is built
+        return
     if estimator.corrects and not (estimator.linear and "instruments" in estimator.needs):
         for term in (term for term in marked if len(term.factors) > 1):
             product = " * ".join(model.label(Term([factor])) for factor in term.factors)
@@ -94,9 +98,11 @@ def check_roles(model: Model) -> None:
     errors_in = model.errors_in
     controls = [term for term in model.regressors if not is_marked(term)]
     roles = {"control": controls, "instrument": model.instruments, "driver": model.drivers}
+    roles["offset"] = list(model.offset)
+    replicates = [*model.replicate, *(name for names in model.sources.replicates for name in names)]
     for marked in filter(errors_in, filter(is_marked, model.regressors)):
         name = model.label(marked)
-        if len(errors_in(marked)) == 1 and name in model.replicate:
+        if len(errors_in(marked)) == 1 and name in replicates:
             raise InputError(f"{name} cannot be its own replicate; name a second, separate measurement of it")
         for role, term in ((role, term) for role, terms in roles.items() for term in terms):
             lagged = role == "control" and errors_in(marked) <= model.aliases.sources(term)
@@ -117,5 +123,8 @@ def check_roles(model: Model) -> None:
             )
     outcome = model.label(model.outcome)
     others = [*model.regressors, *model.instruments, *model.drivers]
-    if outcome in model.replicate or any(model.label(term) == outcome for term in others):
+    if outcome in replicates or any(model.label(term) == outcome for term in others):
         raise InputError(f"the outcome {outcome} cannot also be a regressor, instrument, driver or replicate")
+    used = {model.label(term) for term in model.terms}
+    for name in used.intersection([*model.sources.truth, model.sources.true_outcome]):
+        raise InputError(f"{name} is in the model, so it cannot be the truth too; put what was measured in me()")

@@ -1,14 +1,40 @@
 """A parsed formula, and the ``me()`` marks on its terms."""
 
 import ast
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import TypeGuard
+from typing import Any, TypeGuard
 
 from formulaic.parser.types import Term
 
 from jaxeiv.engine.pickles import storable
 from jaxeiv.formulas.parsing.names import Aliases
+
+
+@storable
+@dataclass(frozen=True, eq=False)
+class Sources:
+    """The columns that tell of the errors, and may have gaps.
+
+    Attributes:
+        replicates: Those of each mismeasured term, unless each has one that every row must have.
+        truth: The true value of each mismeasured term.
+        validation: A second table, which then holds ``truth``.
+        predicted: Whether the outcome stands in ``me()``.
+    """
+
+    replicates: list[list[str]] = field(default_factory=list)
+    truth: list[str] = field(default_factory=list)
+    true_outcome: str | None = None
+    probability: str | None = None
+    validation: Any = None
+    predicted: bool = False
+
+    @property
+    def with_gaps(self) -> list[str]:
+        """Those of the main table in which a missing value drops no row."""
+        true = [*self.truth * (self.validation is None), self.true_outcome]
+        return [*(name for names in self.replicates for name in names), *filter(None, true)]
 
 
 @storable
@@ -30,19 +56,26 @@ class Model:
     cluster: list[str]
     option_columns: list[str]  # those that the estimator or the covariance names
     plain: bool  # whether fixed effects are demeaned and no more, with singletons kept
+    offset: tuple[Term, ...] = ()
+    sources: Sources = Sources()  # noqa: RUF009  It is frozen.
 
     @property
     def terms(self) -> list[Term]:
         """Every term, of every role."""
-        return [self.outcome, *self.regressors, *self.effects, *self.instruments, *self.drivers]
+        return [self.outcome, *self.regressors, *self.effects, *self.instruments, *self.drivers, *self.offset]
 
     @property
     def columns(self) -> list[str]:
-        """Every column that is used."""
+        """Every column that a row must have."""
         cluster = [name for way in self.cluster for name in self.cluster_columns(way)]
-        named = [*self.replicate, self.weights, self.counts, *cluster, *self.option_columns]
+        named = [*self.replicate, self.weights, self.counts, *cluster, self.sources.probability, *self.option_columns]
         used = [self.aliases.columns[alias] for alias in self.aliases.within(self.terms)]
         return list(dict.fromkeys([*used, *(name for name in named if name is not None)]))
+
+    @property
+    def mismeasured(self) -> list[str]:
+        """The labels of the regressors in ``me()``."""
+        return [self.label(term) for term in self.regressors if is_marked(term)]
 
     def cluster_columns(self, way: str) -> list[str]:
         """The columns whose combinations are the clusters of one way of clustering."""

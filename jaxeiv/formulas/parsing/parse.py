@@ -9,15 +9,15 @@ from typing import Any
 from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.algos import tokenize
-from formulaic.parser.types import Term, Token
+from formulaic.parser.types import Factor, Term, Token
 
-from jaxeiv.engine.boundary.labels import by_term, is_labelled
 from jaxeiv.engine.checks import require_choice
 from jaxeiv.engine.errors import InputError
 from jaxeiv.formulas.parsing.contradictions import CURVE_ADVICE, EXAMPLE, check_marks, check_roles
 from jaxeiv.formulas.parsing.dialects import FOREIGN_CALLS, LAG_ADVICE, translated
-from jaxeiv.formulas.parsing.model import Model, argument_of, code, is_marked, syntax, unmarked
+from jaxeiv.formulas.parsing.model import Model, argument_of, code, is_marked, marks, syntax
 from jaxeiv.formulas.parsing.names import Aliases, cluster_names, named_columns, no_such_column
+from jaxeiv.formulas.parsing.sources import with_sources
 
 MAX_POWER = 4  # of (a + b + ...)**k, whose expansion takes time exponential in k
 MAX_CROSSED = 10  # factors in a * b * ..., which makes 2**k terms
@@ -27,7 +27,7 @@ _PARSER = DefaultFormulaParser()
 def parse(formula: str, columns: Sequence[str], scope: Mapping[str, Any], **options: Any) -> Model:
     """Parse a formula against the names of the data's ``columns`` and the caller's variables in ``scope``.
 
-    The ``options`` are `fit`'s arguments from ``instruments`` to ``demeaning``.
+    The ``options`` are `fit`'s arguments that name columns or terms, and ``demeaning``.
     """
     if not isinstance(formula, str):
         raise InputError(f"the formula comes first and is a string such as {EXAMPLE}, not a {type(formula).__name__}")
@@ -57,18 +57,16 @@ def _parse(
     counts: Any = None,
     cluster: Any = None,
     demeaning: str = "corrected",
+    truth: Any = None,
+    validation: Any = None,
+    probability: Any = None,
+    offset: Any = None,
 ) -> Model:
     require_choice("demeaning", demeaning, ("corrected", "plain"))
     aliases = Aliases(columns)
     outcome, regressors, intercept, effects = _parts(aliases.hide(formula, scope), aliases)
-    if (
-        isinstance(replicate, Mapping)
-        or is_labelled(replicate)
-        and all(isinstance(name, str) for name in replicate.to_numpy())
-    ):
-        replicate = list(
-            by_term("replicate", replicate, [aliases.show(unmarked(t)) for t in regressors if is_marked(t)])
-        )
+    if predicted := is_marked(outcome):
+        outcome = _unmarked_outcome(outcome, aliases)
 
     def piece(option: str, value: Any) -> list[Term]:
         if value is None:
@@ -91,17 +89,34 @@ def _parse(
         effects,
         piece("instruments", instruments),
         piece("drivers", drivers),
-        named_columns("replicate", replicate, columns),
+        [],
         next(iter(named_columns("weights", weights, columns, most=1)), None),
         next(iter(named_columns("counts", counts, columns, most=1)), None),
         cluster_names(cluster, columns),
         [],
         demeaning == "plain",
+        tuple(piece("offset", offset)),
     )
+    if offset is not None and (len(model.offset) > 1 or "-" in _signs(offset, columns)):
+        raise InputError('offset is one column or term, such as "np.log(exposure)"; for a sum write "I(a + b)"')
     check_marks(model)
+    model = with_sources(model, predicted, replicate, truth, validation, probability)
     _check_code(model)
     check_roles(model)
     return model
+
+
+def _unmarked_outcome(outcome: Term, aliases: Aliases) -> Term:
+    inner = argument_of("me", code(outcome))
+    if inner is None or marks(inner):
+        raise InputError(f"in {aliases.show(code(outcome))}, me() must wrap the whole outcome, as in me(np.log(y))")
+    return Term([Factor(inner, eval_method="lookup" if inner in aliases.columns else "python")])
+
+
+def _signs(piece: Any, columns: Sequence[str]) -> str:
+    """The operators outside any call. A formula would take a minus to remove a term."""
+    tokens = tokenize(piece) if isinstance(piece, str) and piece not in columns else ()
+    return "".join(token.token for token in tokens if token.kind is Token.Kind.OPERATOR)
 
 
 def _check_code(model: Model) -> None:
@@ -115,6 +130,10 @@ def _check_code(model: Model) -> None:
             )
     for node in (node for term in model.terms for factor in term.factors for node in ast.walk(syntax(factor.expr))):
         match node:
+            case ast.Call(ast.Name("offset"), [inner]) if "offset" not in aliases.context:
+                raise InputError(
+                    f'an offset stands outside the formula: give offset="{aliases.show(ast.unparse(inner))}"'
+                )
             case ast.Call(function) if (name := ast.unparse(function)) in FOREIGN_CALLS.keys() - aliases.context.keys():
                 raise InputError(f"there is no function {name}(); use {FOREIGN_CALLS[name]}()")
             case ast.BinOp(_, ast.BitXor(), right) if _starts_with_number(right):
@@ -142,8 +161,8 @@ def _parts(text: str, aliases: Aliases) -> tuple[Term, list[Term], bool, list[Te
             raise InputError(f"name the fixed effects after |, as in {EXAMPLE}")
         parsed = _structure(_with_joined_effects(tokens) if dividers == "~|" else tokens, aliases)
         outcome = _without_constant(parsed.lhs, aliases) if "lhs" in parsed else []
-        if len(outcome) != 1 or is_marked(outcome[0]):
-            raise InputError(f"one outcome, without me(), must stand left of ~, as in {EXAMPLE}")
+        if len(outcome) != 1:
+            raise InputError(f"one outcome must stand left of ~, as in {EXAMPLE}")
         right, absorbed = parsed.rhs if dividers == "~|" else (parsed.rhs, [])
         regressors = _without_constant(right, aliases)
         return outcome[0], regressors, len(regressors) < len(right), _without_constant(absorbed, aliases)

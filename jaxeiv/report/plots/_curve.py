@@ -1,6 +1,8 @@
 """The corrected regression curve beside the one that ignores measurement error."""
 
 from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,6 +10,8 @@ from matplotlib.axes import Axes
 
 from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.pytrees import flat
+from jaxeiv.engine.variance.covariance import Robust
+from jaxeiv.fitting.estimation import estimate_or_raise
 from jaxeiv.fitting.prediction import at_terms, fitted
 from jaxeiv.fitting.result import Fit
 from jaxeiv.formulas.design import Design
@@ -20,7 +24,7 @@ _POINTS = 101
 
 
 def curve(fits: Fits, along: str | None = None, *, alpha: float = 0.05, ax: Axes | None = None) -> Axes:
-    """Each fit's curve with its band, the naive least-squares fit of the first one's model, and binned means.
+    """Each fit's curve with its band, the uncorrected fit of the first one's model, and binned means.
 
     The means are of the outcome net of the other terms, against the values as measured, so they follow the naive
     curve. The corrected curves are in true values. Other terms are held at their means.
@@ -54,7 +58,7 @@ def curve(fits: Fits, along: str | None = None, *, alpha: float = 0.05, ax: Axes
         ax.fill_between(grid, table["conf_low"], table["conf_high"], color=colour[label], alpha=0.18, lw=0)
     ax.plot(grid, at_terms(first, _path(design, along, grid), None, naive), "--", color=GREY, label="Naive")
 
-    residuals = design.within.y[first.outcome] - fitted(first, _regressors(design), naive)[0]
+    residuals = design.within.y[first.outcome] - _mean(first, naive)[0]
     partial = residuals + at_terms(first, _path(design, along, measured), None, naive)["estimate"].to_numpy()
     centres, means, _ = binned(design, measured, partial, min(20, max(2, len(measured) // 25)))
     shown = (centres >= grid[0]) & (centres <= grid[-1])
@@ -103,16 +107,36 @@ def _path(design: Design, along: str, values: np.ndarray) -> Columns:
     }
 
 
+def _mean(fit: Fit, params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The fitted values at the measured regressors, less any fixed effects, and their derivatives."""
+    design, family, offset = (
+        fit.model_data.design,
+        fit.estimator.outcome_family,
+        fit.model_data.design.measurements.offset,
+    )
+    values, slopes = fitted(fit, _regressors(design), params)
+    if offset is not None:
+        values = values + (offset if design.effects is None else design.effects.remove([offset])[0])
+    if family is None:
+        return values, slopes
+    values, factor = family.numpy_mean(values)
+    return values, factor[:, None] * slopes
+
+
 def _naive(fit: Fit) -> np.ndarray:
-    """The parameters of the same model by least squares on the measured regressors, in the estimator's basis."""
+    """The parameters of the same model fitted to the measured regressors, in the estimator's basis."""
     design, params = fit.model_data.design, flat(fit.recoded.params)
+    if fit.estimator.outcome_family is not None:
+        inputs: Any = fit.model_data.inputs
+        inputs = replace(inputs, estimator=inputs.estimator.uncorrected(), cov=Robust())
+        return flat(estimate_or_raise(replace(fit.model_data, inputs=inputs), "the uncorrected fit", 1).params)
     y, root = design.within.y[fit.outcome], np.sqrt(shares(design))
 
     def residuals(params: np.ndarray) -> np.ndarray:
-        return root * (fitted(fit, _regressors(design), params)[0] - y)
+        return root * (_mean(fit, params)[0] - y)
 
     def slopes(params: np.ndarray) -> np.ndarray:
-        return root[:, None] * fitted(fit, _regressors(design), params)[1]
+        return root[:, None] * _mean(fit, params)[1]
 
     if fit.estimator.linear:
         jacobian = slopes(params)

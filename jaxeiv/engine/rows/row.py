@@ -1,0 +1,57 @@
+"""One observation as an estimator sees it, and the names of its inputs."""
+
+from typing import Any, NamedTuple
+
+from jaxtyping import Array, Float
+
+from jaxeiv.engine.pickles import storable
+
+
+@storable
+class Row(NamedTuple):
+    """One observation. An input that was not given has length 0.
+
+    An estimator that takes ``truth``, ``probability`` or ``offset`` gets rows that have those fields too.
+
+    Examples:
+        >>> import jaxeiv as eiv
+        >>> class Product(eiv.Estimator):
+        ...     def solve(self, sample):
+        ...         return eiv.Solution(sample.mean(lambda row: row.x * row.y))
+        >>> print(eiv.estimate(Product(), [3.0, 0.0, 1.0], [1.0, 2.0, 6.0]).params.round(2))
+        [3.]
+    """
+
+    y: Float[Array, ""]
+    x: Float[Array, "p"]
+    controls: Float[Array, "k"]
+    instruments: Float[Array, "m"]
+    replicate: Float[Array, "p"]
+    drivers: Float[Array, "d"]
+    extra: Any = None  # this row of `Estimator.row_data`
+
+
+@storable
+class FullRow(NamedTuple):
+    """A `Row` with further inputs. That class keeps its length, since programs may unpack it."""
+
+    y: Float[Array, ""]
+    x: Float[Array, "p"]
+    controls: Float[Array, "k"]
+    instruments: Float[Array, "m"]
+    replicate: Float[Array, "p*r"]  # the first regressor's, then the second's
+    drivers: Float[Array, "d"]
+    extra: Any
+    truth: Float[Array, "p"]  # NaN if the row was not validated
+    true_outcome: Float[Array, "1"]
+    probability: Float[Array, "1"]
+    offset: Float[Array, "1"]
+    validation: Float[Array, "1"]  # 1 in a row from a validation table, whose y means nothing
+
+
+FURTHER_INPUTS = FullRow._fields[len(Row._fields) :]
+
+
+def input_names(rows: Any) -> list[str]:
+    """The fields that hold a vector for each row."""
+    return [name for name in rows._fields if name not in ("y", "extra")]

@@ -1,0 +1,151 @@
+"""Regression calibration (Carroll, Ruppert, Stefanski and Crainiceanu 2006, chapter 4)."""
+
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxeiv.engine.boundary.snapshot import with_fields
+from jaxeiv.engine.linalg import inverse
+from jaxeiv.engine.result import Concern, Test
+from jaxeiv.engine.rows.columns import Columnwise, add_up, combine, shifted
+from jaxeiv.engine.sample import Sample
+from jaxeiv.engine.variance.concerns import WEAK_F
+from jaxeiv.engine.variance.diagnostics import rank_test
+from jaxeiv.estimators.common.linear import partial_out
+from jaxeiv.estimators.generalised.base import Corrected, has_roots
+from jaxeiv.estimators.generalised.index_model import IndexModel, Roots
+from jaxeiv.estimators.generalised.sources.classical_errors import by_number_of_measurements
+from jaxeiv.estimators.generalised.sources.validated import Validated, independent_columns, or_measured
+from jaxeiv.estimators.generalised.sources.weighted_regression import weighted_regression
+from jaxeiv.estimators.generalised.with_errors import WithErrors
+
+# Normal noise of variance v in the index shrinks every coefficient by about (1 + v / this) ** -0.5.
+_LATENT_VARIANCE = {"probit": 1.0, "logit": 1.7**2}
+_BIASED = (
+    "Regression calibration is approximate in this family, and here its bias is probably more than half a standard "
+    "error, so the intervals cover too rarely. For a consistent estimate use CorrectedScore (logit and Poisson), or "
+    "PredictionPowered if the validated rows have outcomes."
+)
+_WEAK = (
+    "In the validated rows the measurements hardly predict the true values: the F statistic is below 10. The estimate "
+    "is unstable and its interval unreliable. Validate more rows."
+)
+
+
+class Calibration(WithErrors):
+    """Fit the model with each mismeasured regressor replaced by its best linear prediction.
+
+    Give one of ``error_cov``, ``replicate`` and ``truth``. With ``truth`` the measurement may be biased. The estimate
+    is consistent in the linear family, and approximate in the others.
+
+    Args:
+        family: ``"linear"``, ``"logit"``, ``"probit"`` or ``"poisson"``.
+        error_cov: The errors' known covariance, in any of the forms that `Reliability` takes.
+
+    Examples:
+        >>> import jax, jaxeiv as eiv
+        >>> draw = eiv.simulate.replicated_glm(jax.random.key(0), 5000, "logit")
+        >>> print(eiv.estimate(eiv.Calibration("logit"), draw.y, draw.x, **draw.inputs).params.round(1), draw.truth)
+        [ 1.   0.5 -0.5] [ 1.   0.5 -0.5]
+    """
+
+    demeaned: bool = eqx.field(static=True, repr=False)
+
+    accepts: ClassVar[tuple[str, ...]] = (*WithErrors.accepts, "truth", "validation")
+    command_help: ClassVar[str | None] = "family=logit; needs error_cov=0.25, --replicate or --truth"
+
+    def __init__(self, family: str = "linear", error_cov: Any = None) -> None:
+        super().__init__(family, error_cov)
+        self.demeaned = False
+
+    def for_demeaned(self, x: list[np.ndarray], weights: np.ndarray | None, kept: np.ndarray) -> Self:
+        return with_fields(super().for_demeaned(x, weights, kept), {"demeaned": True})
+
+    def _corrected(self, sample: Sample) -> Corrected:
+        return self._from_truth(sample) if len(sample.pivot.truth) else self._from_errors(sample)
+
+    def _from_errors(self, sample: Sample) -> Corrected:
+        errors, measured = self._errors(sample)
+        if self.demeaned:  # the true values' variance then differs between rows, so all must be shrunk alike
+            errors = replace(errors, covariance=lambda _: errors.average[..., None])
+        elif self.error_cov is None:
+            errors = by_number_of_measurements(sample, errors)
+        model = replace(measured, regressors=lambda rows: shifted(errors.expected(rows), measured.origin))
+        roots = model.solve(model.uncorrected)
+
+        def diagnose() -> dict[str, Test | Concern]:
+            gain = (errors.within - errors.average) @ inverse(errors.within)[0]
+            return errors.diagnose() | self._about_bias(model, roots, gain, gain @ errors.average)
+
+        return Corrected(model, roots, errors.status & has_roots(roots), errors.extras, diagnose)
+
+    def _from_truth(self, sample: Sample) -> Corrected:
+        partialled, status = partial_out(sample)
+        measured = IndexModel.of(sample, self.outcome_family, partialled)
+        validated, p, k = Validated.of(sample, measured.size), measured.p, len(measured.gram)
+        origin = validated.centre * sample.intercept
+
+        def truth(rows: Any) -> Array:
+            return shifted(or_measured(rows.truth, rows.x), origin)
+
+        coefficients, gram, precision, errors = weighted_regression(sample, truth, measured.design, k, validated.weight)
+        fixed = sample.once(lambda: coefficients)
+        change = jnp.concatenate([fixed.T, jnp.eye(k)[p:]])
+        model = replace(
+            measured,
+            regressors=lambda rows: combine(coefficients.T, measured.design(rows)),
+            origin=origin,
+            gram=change @ measured.gram @ change.T,
+        )
+        roots = model.solve(model.uncorrected)
+
+        def covariance(direction: Array) -> Array:
+            def terms(rows: Any) -> Array:
+                return combine(precision[:p], measured.design(rows)) * combine(direction, errors(rows))[None]
+
+            return sample.covariance(Columnwise(terms))
+
+        def diagnose() -> dict[str, Test | Concern]:
+            null = "the measurements do not predict the true values"
+            test = rank_test(fixed[:p], precision[:p, :p], gram[k:, k:], covariance, sample.units, null)
+            findings = {"strength": test, "weak": Concern((test.df > 0) & (test.statistic < WEAK_F), _WEAK)}
+            unexplained = gram[k:, k:] - gram[k:, :k] @ fixed
+            findings |= validated.about_errors(partialled.design, k - p, controls_too=False)
+            return (
+                findings | validated.about_size(model.size) | self._about_bias(model, roots, fixed[:p].T, unexplained)
+            )
+
+        def leverage(rows: Any) -> Array:
+            return validated.weight(rows) * add_up(measured.design(rows) * combine(precision, measured.design(rows)))
+
+        status &= validated.status & independent_columns(gram[:k, :k], model.padding)
+        status &= independent_columns(model.gram, model.padding) & has_roots(roots)
+        extras = {"reliability": validated.reliability, "calibration_slope": jnp.diag(coefficients[:p])}
+        return Corrected(model, roots, status, extras, diagnose, leverage=leverage)
+
+    def _about_bias(self, model: IndexModel, roots: Roots, gain: Array, unexplained: Array) -> dict[str, Concern]:
+        """The predictions are ``gain`` times the measurements, net of the controls, and leave ``unexplained``."""
+        if self.linear:
+            return {}
+        slopes = roots.thetas[0, : model.p]
+        if self.family == "poisson":
+            bias = _bias_from_skewness(model, slopes, gain, unexplained)
+        else:
+            bias = slopes * (slopes @ unexplained @ slopes) / (2 * _LATENT_VARIANCE[self.family])
+        return {"approximate": Concern(jnp.any(4 * bias**2 > model.model_variances(roots)), _BIASED)}
+
+
+def _bias_from_skewness(model: IndexModel, slopes: Array, gain: Array, unexplained: Array) -> Float[Array, "p"]:
+    """Poisson slopes have none if the true regressors are normal. This is the third cumulant's term."""
+    precision = inverse(gain @ model.partialled.covariance[:-1, :-1] @ gain.T)[0]
+    true_index = slopes + precision @ unexplained @ slopes
+
+    def terms(rows: Any) -> Array:
+        predicted = combine(gain, model.partialled.residual(rows)[:-1])
+        return predicted * (combine(true_index, predicted) ** 2 - combine(slopes, predicted) ** 2)[None]
+
+    return precision @ model.sample.mean(Columnwise(terms)) / 2

@@ -1,0 +1,183 @@
+"""A binary regressor that is sometimes recorded wrongly."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxeiv.engine.checks import as_array, require_choice
+from jaxeiv.engine.errors import InputError
+from jaxeiv.engine.result import Concern, Test
+from jaxeiv.engine.rows.columns import Columnwise, shifted
+from jaxeiv.engine.sample import Sample
+from jaxeiv.engine.status import Failure, Status
+from jaxeiv.engine.variance.concerns import WEAK_F
+from jaxeiv.estimators.common.linear import partial_out
+from jaxeiv.estimators.generalised.base import Corrected, Generalised, has_roots, mean_derivative
+from jaxeiv.estimators.generalised.index_model import IndexModel, main_rows
+from jaxeiv.estimators.generalised.sources.validated import Validated, is_validated, or_measured
+from jaxeiv.moments.scores import FAMILIES
+
+_FEWEST_EACH = 15
+_FEW = (
+    "Fewer than 15 validated rows have one of the two true values, so an error rate is poorly known and the intervals "
+    "may be too short. Validate more rows."
+)
+_WEAK = (
+    "The error rates are within about three standard errors of chance, so the estimate is unstable and its interval "
+    "unreliable. Validate more rows."
+)
+_RARE = (
+    "After the correction, the share of one true value is within about three standard errors of 0, so the estimate is "
+    "unstable and its interval unreliable. Check the error rates."
+)
+_NOT_RANDOM = (
+    "The validated rows differ from the others in the recorded value. If they were chosen by that value, the error "
+    "rates are biased: use PredictionPowered with probability=."
+)
+
+
+class _Rates(NamedTuple):
+    sensitivity: Any
+    specificity: Any
+    status: Status
+    diagnose: Callable[[], dict[str, Test | Concern]] = dict
+
+
+class Misclassified(Generalised):
+    """A model with one 0/1 regressor whose errors depend on its true value alone, not on y or the controls.
+
+    Give both rates, or ``truth`` to estimate them from. The estimate is consistent in every family.
+
+    Args:
+        family: ``"linear"``, ``"logit"``, ``"probit"`` or ``"poisson"``.
+        sensitivity: The chance that a true 1 is recorded as 1.
+        specificity: The chance that a true 0 is recorded as 0.
+
+    Examples:
+        >>> import jax, jaxeiv as eiv
+        >>> draw = eiv.simulate.misclassified(jax.random.key(0), 20000, "logit")
+        >>> print(eiv.estimate(eiv.Misclassified("logit"), draw.y, draw.x, **draw.inputs).params.round(1), draw.truth)
+        [ 1.   0.5 -0.5] [ 1.   0.5 -0.5]
+    """
+
+    sensitivity: Any
+    specificity: Any
+
+    accepts: ClassVar[tuple[str, ...]] = ("controls", "truth", "validation", "offset")
+    classical_errors: ClassVar[bool] = False
+    linear: ClassVar[bool] = False  # pyright: ignore[reportIncompatibleMethodOverride]
+    command_help: ClassVar[str | None] = "family=logit; needs sensitivity=0.9,specificity=0.8 or --truth"
+
+    def __init__(self, family: str = "linear", sensitivity: Any = None, specificity: Any = None) -> None:
+        require_choice("family", family, tuple(FAMILIES))
+        if (sensitivity is None) != (specificity is None):
+            raise InputError("give both sensitivity= and specificity=, or neither of them and truth=")
+        self.family, self.marginal = family, False
+        self.sensitivity, self.specificity = _rate("sensitivity", sensitivity), _rate("specificity", specificity)
+        rates = self.sensitivity, self.specificity
+        if all(isinstance(rate, np.ndarray) for rate in rates) and sum(rates) <= 1:
+            raise InputError(Failure.NO_BETTER_THAN_CHANCE.message.format(*rates))
+
+    def takes_input(self, name: str) -> bool:
+        """With known rates there is no use for the truth, which the command then keeps for other methods."""
+        return super().takes_input(name) and not (self.sensitivity is not None and name in ("truth", "validation"))
+
+    def check(self, widths: dict[str, int], intercept: bool) -> None:
+        if widths["x"] != 1:
+            raise InputError(f"{self} corrects one regressor, not {widths['x']}; for several use PredictionPowered")
+        if self.sensitivity is None and not widths.get("truth"):
+            raise InputError(f"{self} needs sensitivity= and specificity=, or truth= to estimate them from")
+        if self.sensitivity is not None and widths.get("truth"):
+            raise InputError(f"{self} would ignore truth, since it has the error rates; give only one of the two")
+
+    def _corrected(self, sample: Sample) -> Corrected:
+        partialled, status = partial_out(sample)
+        measured = IndexModel.of(sample, self.outcome_family, partialled)
+        known = _Rates(self.sensitivity, self.specificity, Status.success())
+        rates = _estimated_rates(measured) if self.sensitivity is None else known
+        false_positives, gain = 1 - rates.specificity, rates.sensitivity + rates.specificity - 1
+        values = jnp.array([0.0, 1.0]) - measured.origin[0]
+
+        def unbiased(recorded: Array) -> Array:
+            """Its mean, given the true value, is that value."""
+            return (recorded - false_positives) / gain
+
+        def mixed_score(share: Array, slopes: Array, index: Array, rows: Any) -> tuple[Array, Array]:
+            one = share * unbiased(rows.x[0]) + (1 - share) * rows.x[0]
+            at_zero, at_one = (measured.family.score(index + slopes[0] * value, rows.y) for value in values)
+            return (values[0] * (1 - one) * at_zero + values[1] * one * at_one)[None], (
+                1 - one
+            ) * at_zero + one * at_one
+
+        def derivative(theta: Array, rows: Any) -> Array:
+            index, one = measured.index_of_controls(theta, rows), unbiased(rows.x[0])
+            at_zero, at_one = (mean_derivative(measured.family, index + theta[0] * value) for value in values)
+            return (1 - one) * at_zero + one * at_one
+
+        model = replace(measured, regressors=lambda rows: shifted(unbiased(rows.x), measured.origin))
+        roots = model.solve(mixed_score, [0.0, 1.0])
+        recorded = jnp.divide(*sample.mean(Columnwise(lambda rows: (rows.x[0] * main_rows(rows), main_rows(rows)))))
+        prevalence = unbiased(recorded)
+
+        others = sample.count(lambda rows: _is_other(rows.x[0]) | _is_other(or_measured(rows.truth, rows.x)[0]))
+        status = Status.require(others == 0, Failure.NOT_BINARY, others) & status & rates.status
+        status &= Status.require(jnp.maximum(rates.sensitivity, rates.specificity) <= 1, Failure.BAD_OPTION)
+        status &= Status.require(gain > 0, Failure.NO_BETTER_THAN_CHANCE, rates.sensitivity, rates.specificity)
+        status &= Status.require((prevalence > 0) & (prevalence < 1), Failure.RATES_CONTRADICTED, recorded, prevalence)
+
+        def diagnose() -> dict[str, Test | Concern]:
+            variance = recorded * (1 - recorded) / gain**2 / sample.nobs
+            rare = jnp.minimum(prevalence, 1 - prevalence) ** 2 < WEAK_F * variance
+            return rates.diagnose() | {"rare": Concern(rare, _RARE)}
+
+        reliability = gain**2 * prevalence * (1 - prevalence) / (recorded * (1 - recorded))
+        extras = {"reliability": reliability[None], "prevalence": prevalence}
+        if self.sensitivity is None:
+            extras |= {"sensitivity": rates.sensitivity, "specificity": rates.specificity}
+        return Corrected(
+            model, roots, status & has_roots(roots, Failure.NO_MIXTURE), extras, diagnose, derivative=derivative
+        )
+
+
+def _rate(name: str, value: Any) -> Any:
+    if value is None:
+        return None
+    rate = as_array(name, value).astype(float)
+    if rate.ndim or isinstance(rate, np.ndarray) and not 0 < rate <= 1:
+        raise InputError(f"{name} must be one number above 0 and at most 1, not {value!r}")
+    return rate
+
+
+def _is_other(values: Array) -> Array:
+    return (values != 0) & (values != 1)
+
+
+def _estimated_rates(model: IndexModel) -> _Rates:
+    sample, validated = model.sample, Validated.of(model.sample, 2)
+
+    def classes(rows: Any) -> Array:
+        true = or_measured(rows.truth, rows.x)[0]
+        return is_validated(rows)[None] * jnp.stack([true, 1 - true])
+
+    def terms(rows: Any) -> tuple[Array, Array]:
+        return classes(rows) * jnp.stack([rows.x[0], 1 - rows.x[0]]), classes(rows)
+
+    rates, counts = jnp.divide(*sample.mean(Columnwise(terms))), sample.count(classes)
+
+    def diagnose() -> dict[str, Test | Concern]:
+        weak = (rates.sum() - 1) ** 2 < WEAK_F * jnp.sum(rates * (1 - rates) / counts)
+        findings: dict[str, Test | Concern] = {
+            "weak": Concern(weak, _WEAK),
+            "few_validated": Concern(counts.min() < _FEWEST_EACH, _FEW),
+        }
+        if len(sample.pivot.validation):
+            return findings
+        findings |= validated.about_errors(model.partialled.design, len(model.gram) - 1, controls_too=True)
+        return findings | validated.about_sampling(lambda rows: shifted(rows.x, sample.pivot.x), _NOT_RANDOM)
+
+    status = validated.status & Status.require(counts.min() > 0, Failure.COLLINEAR_WHEN_VALIDATED)
+    return _Rates(rates[0], rates[1], status, diagnose)

@@ -1,0 +1,130 @@
+"""Prediction-powered inference (Angelopoulos and others 2023; Egami and others 2023)."""
+
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxeiv.engine.checks import require_choice
+from jaxeiv.engine.errors import InputError
+from jaxeiv.engine.estimator import Names
+from jaxeiv.engine.linalg import inverse
+from jaxeiv.engine.result import Concern, Test
+from jaxeiv.engine.rows.columns import Columnwise, add_up, combine, shifted, stored
+from jaxeiv.engine.rows.summands import Outer
+from jaxeiv.engine.sample import Sample
+from jaxeiv.engine.status import Failure, Status
+from jaxeiv.engine.variance.influence import derivative_only
+from jaxeiv.estimators.common.linear import partial_out, regressors_and_outcome
+from jaxeiv.estimators.generalised.base import Corrected, Generalised, has_roots, mean_derivative
+from jaxeiv.estimators.generalised.index_model import IndexModel, OfBlock
+from jaxeiv.estimators.generalised.sources.validated import Validated, independent_columns, is_validated, or_measured
+from jaxeiv.estimators.generalised.sources.weighted_regression import weighted_gram
+from jaxeiv.moments.scores import FAMILIES
+
+_NOT_RANDOM = (
+    "The validated rows, weighted by their probabilities, clearly differ from the whole table. If they were not drawn "
+    "with those probabilities, the estimate is biased: give each row's true chance of being validated as probability=."
+)
+
+
+class PredictionPowered(Generalised):
+    """A model in variables that are predicted for all rows, and checked against the truth in a random part of them.
+
+    It is consistent whatever the predictions' errors are. They serve to make the validated rows' estimate more
+    precise. It needs ``truth``, and ``probability`` if some rows were more likely to be validated than others.
+
+    Args:
+        family: ``"linear"``, ``"logit"``, ``"probit"`` or ``"poisson"``.
+
+    Examples:
+        >>> import jax, jaxeiv as eiv
+        >>> draw = eiv.simulate.predicted_regressor(jax.random.key(0), 20000)
+        >>> print(eiv.estimate(eiv.PredictionPowered(), draw.y, draw.x, **draw.inputs).params.round(1), draw.truth)
+        [ 1.   0.5 -0.5] [ 1.   0.5 -0.5]
+    """
+
+    accepts: ClassVar[tuple[str, ...]] = ("controls", "truth", "true_outcome", "probability", "offset")
+    classical_errors: ClassVar[bool] = False
+    linear: ClassVar[bool] = False  # pyright: ignore[reportIncompatibleMethodOverride]
+    command_help: ClassVar[str | None] = "family=logit; needs --truth, takes --probability"
+
+    def __init__(self, family: str = "linear") -> None:
+        require_choice("family", family, tuple(FAMILIES))
+        self.family, self.marginal = family, False
+
+    def check(self, widths: dict[str, int], intercept: bool) -> None:
+        if not (widths.get("truth") or widths.get("true_outcome")):
+            raise InputError(f"{self} needs truth")
+
+    def extra_labels(self, name: str, size: int, names: Names) -> list[str]:
+        return [f"{name}[{term}]" for term in ([names.y] if name == "outcome_reliability" else names.x)]
+
+    def _corrected(self, sample: Sample) -> Corrected:
+        """Taking Λ s̃ off the validated rows' score s, with Λ from regressing s on s̃, only changes their weights."""
+        partialled, status = partial_out(sample)
+        predicted = IndexModel.of(sample, self.outcome_family, partialled)
+        validated, naive = Validated.of(sample, predicted.size), predicted.solve(predicted.uncorrected)
+        p = len(sample.pivot.truth)
+
+        def naive_residual(rows: Any) -> Array:
+            return stored(predicted.family.score(predicted.index(naive.thetas[0], rows), rows.y))
+
+        weight, leverage = _balancing_weights(validated, lambda rows: stored(predicted.design(rows)), naive_residual)
+        origin = validated.centre[:p] * sample.intercept if p else predicted.origin
+        model = replace(
+            predicted, regressors=lambda rows: shifted(or_measured(rows.truth, rows.x), origin), origin=origin
+        )
+        model = replace(model, gram=weighted_gram(sample, model.design, validated.weight))
+
+        def true_score(_: Any, slopes: Array, index: Array, rows: Any) -> tuple[Array, Array]:
+            x, y = model.regressors(rows), or_measured(rows.true_outcome, rows.y[None])[0]
+            residual = weight(rows) * model.family.score(is_validated(rows) * (index + combine(slopes, x)), y)
+            return x * residual[None], residual
+
+        def derivative(theta: Array, rows: Any) -> Array:
+            return weight(rows) * mean_derivative(model.family, is_validated(rows) * model.index(theta, rows))
+
+        def diagnose() -> dict[str, Test | Concern]:
+            centre = regressors_and_outcome(sample.pivot)
+            sampling = validated.about_sampling(lambda rows: shifted(regressors_and_outcome(rows), centre), _NOT_RANDOM)
+            return sampling | validated.about_size(model.size)
+
+        roots = model.solve(true_score)
+        status &= validated.status & independent_columns(model.gram, model.padding) & has_roots(naive)
+        status &= Status.require(roots.found[0], Failure.SEPARATION_WHEN_VALIDATED, validated.count)
+        extras = {"reliability": validated.reliability[:p], "outcome_reliability": validated.reliability[p:]}
+        extras = {name: value for name, value in extras.items() if value.size}
+        return Corrected(model, roots, status, extras, diagnose, derivative=derivative, leverage=leverage)
+
+
+def _balancing_weights(validated: Validated, design: OfBlock, residual: OfBlock) -> tuple[OfBlock, OfBlock]:
+    """Weights that give the validated rows the mean of ``design * residual`` over all rows; and their leverage."""
+    sample = validated.sample
+
+    def importance(rows: Any) -> Array:
+        """A validated row's part in the variance. Where that is the same for all, its size cancels."""
+        weight = validated.weight(rows)
+        return weight * (weight - 1) if len(rows.probability) else is_validated(rows)
+
+    def squares(rows: Any) -> Array:
+        return importance(rows) * residual(rows) ** 2
+
+    def along_design(factor: OfBlock, known: Array | None = None) -> Array:
+        terms = Columnwise(lambda rows: Outer(design(rows), factor(rows)[None]))
+        return sample.mean(terms, None if known is None else known[:, None])[:, 0]
+
+    def gap(rows: Any) -> Array:
+        return residual(rows) * (validated.weight(rows) - 1)
+
+    gram = weighted_gram(sample, design, squares)
+    precision = sample.once(lambda: inverse(gram)[0])
+    fixed = sample.once(lambda: precision @ along_design(gap))
+    left = along_design(lambda rows: gap(rows) - squares(rows) * combine(fixed, design(rows)), jnp.zeros_like(fixed))
+    tilt = fixed + derivative_only(precision @ left)
+
+    def weight(rows: Any) -> Array:
+        return stored(validated.weight(rows) - importance(rows) * residual(rows) * combine(tilt, design(rows)))
+
+    return weight, lambda rows: squares(rows) * add_up(design(rows) * combine(precision, design(rows)))

@@ -1,0 +1,1 @@
+"""What tells the size of the errors: a known covariance, replicates, or validated rows."""

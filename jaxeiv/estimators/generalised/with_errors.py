@@ -1,0 +1,104 @@
+"""The base of the estimators that take ``error_cov`` or replicates."""
+
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxeiv.engine.boundary.labels import is_labelled
+from jaxeiv.engine.boundary.options import Labelled, TakesLabels, Targets
+from jaxeiv.engine.boundary.snapshot import with_fields
+from jaxeiv.engine.checks import as_array, require_choice
+from jaxeiv.engine.errors import InputError
+from jaxeiv.engine.rows.columns import combine
+from jaxeiv.engine.sample import Sample
+from jaxeiv.estimators.common import error_covariance
+from jaxeiv.estimators.generalised.base import Generalised, mean_derivative
+from jaxeiv.estimators.generalised.index_model import IndexModel
+from jaxeiv.estimators.generalised.sources.classical_errors import ClassicalErrors, known_errors, replicated_errors
+from jaxeiv.moments.scores import FAMILIES, normal_mean
+
+
+class WithErrors(Generalised, TakesLabels):
+    """``kept`` is each row's share of an error's variance that absorbed effects leave, if there are replicates."""
+
+    error_cov: Any
+    kept: Any = eqx.field(repr=False)
+    labelled: Labelled | None = eqx.field(static=True, repr=False)
+
+    accepts: ClassVar[tuple[str, ...]] = ("controls", "replicate", "offset")
+    replicate_rule: ClassVar[str] = "any"
+
+    def __init__(self, family: str = "linear", error_cov: Any = None) -> None:
+        require_choice("family", family, tuple(FAMILIES))
+        self.family, self.marginal, self.kept = family, False, None
+        self.labelled = Labelled.of("error_cov", error_cov)
+        unknown = error_cov is None or self.labelled and not is_labelled(error_cov)
+        self.error_cov = (
+            None if unknown else _checked(error_cov, self.labelled is None or getattr(error_cov, "ndim", 0) == 1)
+        )
+
+    @property
+    def option_columns(self) -> list[str]:
+        return [] if self.labelled is None else self.labelled.columns
+
+    def matched(self, targets: Targets) -> Self:
+        if self.labelled is None:
+            return self
+        values = _checked(error_covariance.from_labels(self.labelled, targets), True)
+        return with_fields(self, {"error_cov": values, "labelled": None})
+
+    def takes_input(self, name: str) -> bool:
+        """With ``error_cov`` there is no use for another source, which the command then keeps for other methods."""
+        known = self.error_cov is not None or self.labelled is not None
+        return super().takes_input(name) and not (known and name in ("replicate", "truth", "validation"))
+
+    def check(self, widths: dict[str, int], intercept: bool) -> None:
+        sources = {"error_cov": self.error_cov is not None, "replicate": widths["replicate"]}
+        sources |= {"truth": widths.get("truth")} if "truth" in self.accepts else {}
+        if not (given := [name for name, there in sources.items() if there]):
+            raise InputError(
+                f"{self} needs one of {', '.join(f'{name}=' for name in sources)} to learn the error's size"
+            )
+        if len(given) > 1:
+            raise InputError(f"{self} would ignore one of {' and '.join(given)}; give only one")
+        if self.error_cov is not None:
+            error_covariance.check_shape(self.error_cov, widths["x"])
+
+    def row_data(self, p: int) -> Array | None:
+        return self.error_cov if error_covariance.is_by_row(self.error_cov, p) else self.kept
+
+    def with_row_data(self, data: Any) -> Self:
+        return with_fields(self, {"kept" if self.error_cov is None else "error_cov": data})
+
+    def for_demeaned(self, x: list[np.ndarray], weights: np.ndarray | None, kept: np.ndarray) -> Self:
+        known = self.error_cov is not None
+        return self.with_row_data(error_covariance.after_demeaning(self.error_cov, len(x), kept) if known else kept)
+
+    def _errors(self, sample: Sample) -> tuple[ClassicalErrors, IndexModel]:
+        """The errors, and the model in the mean measurements."""
+        if self.error_cov is None:
+            errors = replicated_errors(sample, own_means=self.replicate_rule == "centred")
+        else:
+            errors = known_errors(sample, self.error_cov)
+        return errors, IndexModel.of(sample, self.outcome_family, errors.partialled, errors.measured)
+
+
+def _checked(error_cov: Any, in_order: bool) -> Any:
+    """A frame's columns may be in another order than its rows until it is matched."""
+    values = as_array("error_cov", error_cov).astype(float)
+    if in_order and isinstance(values, np.ndarray):
+        error_covariance.check_values(values)
+    return values
+
+
+def derivative_at_truth(errors: ClassicalErrors, model: IndexModel, theta: Array, rows: Any) -> Array:
+    """`Corrected.derivative`. Poisson's is the mean itself. Otherwise the true values are taken to be normal."""
+    if model.family.name == "poisson":
+        return rows.y
+    slopes = theta[: model.p]
+    centre = model.index(theta, rows) + combine(slopes, errors.expected(rows) - errors.measured(rows))
+    variance = jnp.maximum(errors.unexplained(slopes, rows), 0.0)
+    return normal_mean(lambda index: mean_derivative(model.family, index), centre, variance)

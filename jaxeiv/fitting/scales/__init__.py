@@ -1,0 +1,1 @@
+"""The coefficients of a generalised linear model on other scales."""
