@@ -8,6 +8,7 @@ from .engine.errors import (
 from .engine.estimate import estimate as estimate
 from .engine.estimator import Estimator as Estimator, Names as Names, Solution as Solution
 from .engine.gmm import continuum_gmm as continuum_gmm, gmm as gmm
+from .engine.minimize import minimize as minimize
 from .engine.result import Concern as Concern, Estimate as Estimate, Quantity as Quantity, Test as Test
 from .engine.rows.row import Row as Row
 from .engine.rows.shard_rows import shard_rows as shard_rows
@@ -32,6 +33,8 @@ from .estimators.igmm.igmm import IGMM as IGMM
 from .estimators.iv import IV as IV
 from .estimators.lewbel.lewbel import Lewbel as Lewbel
 from .estimators.lewbel.lewbel_system import LewbelSystem as LewbelSystem
+from .estimators.lines.deming import Deming as Deming
+from .estimators.lines.york import York as York
 from .estimators.ols import OLS as OLS
 from .estimators.polynomial.polynomial import Polynomial as Polynomial
 from .estimators.reliability import Reliability as Reliability
@@ -43,5 +46,6 @@ from .fitting.pool import pool as pool
 from .fitting.result import Fit as Fit
 from .report import plots as plots
 from .report.compare import compare as compare
+from .report.sensitivity import sensitivity as sensitivity
 
 __version__: str

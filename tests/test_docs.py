@@ -51,7 +51,7 @@ def test_example(name, tmp_path, monkeypatch, capsys):
 def test_the_manuals_coverage_tables_are_those_of_the_stored_study():
     tables = runpy.run_path(str(ROOT / "benchmarks/studies/coverage_tables.py"))["tables"]()
     found = [f"\n\n{table}\n" in TEXTS[ROOT / "docs" / page] for page, own in tables.items() for table in own]
-    assert found == [True] * 8
+    assert found == [True] * 9
 
 
 @pytest.mark.slow

@@ -13,6 +13,7 @@ import jaxeiv as eiv
 from jaxeiv.fitting.instruments.first_stage import FirstStages
 from jaxeiv.fitting.result import Removal
 from jaxeiv.report.compare import Comparison
+from jaxeiv.report.sensitivity import Sensitivity
 
 REFERENCE = (Path(__file__).resolve().parents[1] / "docs/api.md").read_text(encoding="utf-8")
 SLOW = {"IGMM", "LewbelSystem", "Sieve", "WangHsiao", "continuum_gmm", "Cumulant", "Polynomial"}
@@ -47,7 +48,7 @@ def public_objects():
             yield from ((f"{name}.{member}", getattr(found, member)) for member in found.__all__)
         elif inspect.isclass(found):
             yield from members(found, name)
-    for returned in Comparison, Removal, FirstStages:
+    for returned in Comparison, Removal, FirstStages, Sensitivity:
         yield returned.__name__, returned
         yield from members(returned, returned.__name__)
 

@@ -143,7 +143,20 @@ def test_folders_are_small_and_tests_mirror_them():
 
 @pytest.mark.parametrize(
     "name",
-    sorted(ESTIMATORS) + ["estimate", "gmm", "fit", "fit_by", "read", "compare", "pool", "regress", "shard_rows"],
+    sorted(ESTIMATORS)
+    + [
+        "estimate",
+        "gmm",
+        "minimize",
+        "sensitivity",
+        "fit",
+        "fit_by",
+        "read",
+        "compare",
+        "pool",
+        "regress",
+        "shard_rows",
+    ],
 )
 def test_a_file_has_the_name_of_what_it_holds(name):
     assert Path(inspect.getfile(getattr(eiv, name))).stem.replace("_", "") == name.lower().replace("_", "")

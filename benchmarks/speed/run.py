@@ -20,8 +20,9 @@ RACES = ["lewbel", "frame", "gmm", "igmm", "cumulant", "polynomial", "curve", "m
 SCALING = ["first_call", "command", "rows", "controls", "memory"]
 WAITS = ["specifications", "first_igmm", "first_million", "many_functions"]
 GENERALISED = ["logit", "simex", "predicted_outcome"]
-PARTS = {"races": RACES, "scaling": SCALING, "waits": WAITS, "generalised": GENERALISED}
+PARTS = {"races": RACES, "scaling": SCALING, "waits": WAITS, "generalised": GENERALISED, "lines": ["york"]}
 PACKAGES = ["jax", "numpy", "scipy", "pandas", "linearmodels", "pyfixest", "statsmodels", "emu-gmm", "ppi-python"]
+PACKAGES += ["odrpack"]
 
 
 def hardware():

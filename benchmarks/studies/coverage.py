@@ -16,6 +16,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 from coverage_cells import CELLS
 from coverage_designs import ROWS
+from coverage_fits import Call
 from coverage_plot import plot
 from tqdm import tqdm
 
@@ -62,13 +63,17 @@ def data_of(cell, seed, batch):
     return _sampler(cell.sampling, cell.n)(_keys(seed, 1, batch), _simulated(cell.design, seed, batch))
 
 
+def _fit(estimator, draw, cov):
+    if isinstance(estimator, Call):
+        return estimator.fn(draw, cov)
+    return eiv.estimate(estimator, draw.y, draw.x, **draw.inputs, cov=cov)
+
+
 def _program(estimator):
     """Both fits of a batch of draws, as one program."""
 
     def fit(draw):
-        default, textbook = (
-            eiv.estimate(estimator, draw.y, draw.x, **draw.inputs, cov=cov) for cov in ("robust", "textbook")
-        )
+        default, textbook = (_fit(estimator, draw, cov) for cov in ("robust", "textbook"))
         return default, (textbook.bse, textbook.df)
 
     if id(estimator) not in _PROGRAMS:
@@ -86,10 +91,10 @@ def run_batch(cell, seed, batch):
     truth = np.asarray(draws.truth)
 
     def flat(tree):
-        return np.column_stack(jax.tree.leaves(tree))
+        return np.column_stack(jax.tree.leaves(tree))[:, : truth.shape[1]]
 
     def covers(bse, df):
-        low, high = np.moveaxis(np.asarray(_intervals(replace(fits, bse=bse, df=df))), -1, 0)
+        low, high = np.moveaxis(np.asarray(_intervals(replace(fits, bse=bse, df=df)))[:, : truth.shape[1]], -1, 0)
         return (low <= truth) & (truth <= high)  # false for the NaN of a failed fit
 
     return {

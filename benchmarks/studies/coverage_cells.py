@@ -5,6 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 import coverage_designs as designs
+import coverage_fits as fits
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -172,8 +173,25 @@ def _approximate():
             yield from (cell(estimator, targets={}) for estimator in estimators[1:])
 
 
+def _own_models():
+    """Lines through points with error bars, and a user's own losses and moments."""
+    deming, bars, equal = eiv.Deming(), designs.with_error_bars, partial(designs.with_error_bars, equal=True)
+    logit, predicted = (partial(one, family="logit") for one in (designs.without_error, simulate.predicted_regressor))
+    for estimator, label, design, n, *sampling in [
+        *((one, "independent rows", own, n) for one, own in ((deming, equal), (fits.YORK, bars)) for n in (30, ROWS)),
+        *((one, "clustered", own, ROWS, clustered) for one, own in ((deming, equal), (fits.YORK, bars))),
+        (fits.LOGIT, "logit with no error", logit, ROWS),
+        (fits.LOGIT, "the same, weighted", logit, ROWS, weighted),
+        (fits.CORRECTED, "quadratic, skewed error with known moments", designs.noisy_quadratic, ROWS),
+        (fits.ESTIMATED, "the same, moments from an instrument", designs.noisy_quadratic, ROWS),
+        (fits.POWERED, "logit, known probabilities", predicted, ROWS),
+        (fits.SHARE, "logit, estimated share", partial(designs.with_truth, family="logit"), ROWS),
+    ]:
+        yield Cell("own", label, estimator, design, n, {"coverage": (0.93, 0.97), "warned": (0, 0.1)}, *sampling)
+
+
 CELLS = [
     cell._replace(targets=EVERYWHERE | cell.targets)
-    for group in (_samples, _shapes, _ben_moshe, _lewbel, _consistent, _approximate)
+    for group in (_samples, _shapes, _ben_moshe, _lewbel, _consistent, _approximate, _own_models)
     for cell in group()
 ]

@@ -112,3 +112,23 @@ def validated_alone(key, draw, n):
 def first_measurement(key, draw, n):
     """The same without replicates."""
     return independent(key, draw._replace(inputs={"controls": draw.inputs["controls"]}), n)
+
+
+def with_error_bars(key, n, equal=False):
+    """Points on a line of slope 1, with a control. The errors are skewed; unless ``equal``, correlated and unequal."""
+    keys = jax.random.split(key, 3)
+    (true, control), (first, second) = jax.random.normal(keys[0], (2, n)), standard_gamma(keys[1], 4.0, (2, n))
+    across, up = jnp.full((2, n), 0.5) if equal else jax.random.uniform(keys[2], (2, n), minval=0.2, maxval=0.8)
+    correlation = 0.0 if equal else 0.5
+    y = true + control + up * (correlation * first + (1 - correlation**2) ** 0.5 * second)
+    stated = {} if equal else {"stated": jnp.column_stack([across**2, up**2, correlation * across * up])}
+    return Draw(y, true + across * first, {"controls": control} | stated, jnp.array([1.0, 1.0, 0.0]))
+
+
+def noisy_quadratic(key, n):
+    """y = x + x²/2 + noise, with a skewed error of variance 0.16, and an instrument."""
+    keys = jax.random.split(key)
+    instrument, own, noise = jax.random.normal(keys[0], (3, n))
+    true = instrument + 0.5 * own
+    x = true + 0.4 * standard_gamma(keys[1], 4.0, n)
+    return Draw(true + true**2 / 2 + 0.5 * noise, x, {"instrument": instrument}, jnp.array([1.0, 0.5, 0.0]))

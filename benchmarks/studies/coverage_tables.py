@@ -78,6 +78,22 @@ def consistent(cells):
     return markdown(["Estimator", "Design", "Bias", "RMSE", "Covers"], rows)
 
 
+def own_models(cells):
+    own = [(*name.split("/")[1:], cell) for name, cell in cells.items() if name.startswith("own/")]
+    rows = [
+        [
+            f"`{name}`",
+            label.capitalize(),
+            f"{int(n):,}",
+            f"{cell['bias']:+z.3f}",
+            f"{cell['coverage']:.3f}",
+            f"{cell['warned']:.3f}",
+        ]
+        for name, label, n, cell in own
+    ]
+    return markdown(["Fit", "Design", "$n$", "Bias", "Covers", "Warns"], rows)
+
+
 def approximate(cells):
     def figures(kind, family, variance):
         estimator = kind if family == "linear" and kind != "GLM" else f"{kind}({family})"
@@ -112,7 +128,13 @@ def tables(path=RESULTS):
     """The tables for each page of the manual, from a whole study."""
     cells = {cell["cell"]: cell for cell in json.loads(Path(path).read_text(encoding="utf-8"))}
     return {
-        "standard-errors.md": [every_estimator(cells), by_shape(cells, coverage), ben_moshe_coverage(cells), panels()],
+        "standard-errors.md": [
+            every_estimator(cells),
+            by_shape(cells, coverage),
+            ben_moshe_coverage(cells),
+            own_models(cells),
+            panels(),
+        ],
         "igmm.md": [by_shape(cells, error), ben_moshe_error(cells)],
         "generalised.md": [consistent(cells), approximate(cells)],
     }

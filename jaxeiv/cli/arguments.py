@@ -31,57 +31,43 @@ covariances:
 exit status: 0 on success, 1 if a fit failed, 2 for bad input
 
 """
+_SENSITIVITY_EXAMPLE = """\
+example:
+  jaxeiv sensitivity wages.csv "lwage ~ me(educ) + exper | state" --cluster state --plot out.png
+"""
+_LAYOUT: dict[str, Any] = {"formatter_class": argparse.RawDescriptionHelpFormatter}
 
 
-class _FitParser(argparse.ArgumentParser):
+class _CommandParser(argparse.ArgumentParser):
     def format_help(self) -> str:
-        methods = "".join(f"  {name:<14} {line}\n" for name, line in help_lines().items())
+        if self.epilog:
+            return super().format_help()
+        methods = "".join(f"  {name:<18} {line}\n" for name, line in help_lines().items())
         return (
             f"{super().format_help()}\nmethods, with their options after a colon:\n{methods}\n{_REFERENCE}{_EXAMPLES}"
         )
 
 
-def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
-    """The options; or help, the version or a complaint, and `SystemExit`."""
-    layout: dict[str, Any] = {"formatter_class": argparse.RawDescriptionHelpFormatter}
-    parser = argparse.ArgumentParser(
-        prog="jaxeiv", description="Regression with mismeasured regressors.", epilog=_EXAMPLES, **layout
-    )
-    parser.add_argument("--version", action="version", version=f"jaxeiv {jaxeiv.__version__}")
-    fit = parser.add_subparsers(title="commands", dest="command", required=True, parser_class=_FitParser).add_parser(
-        "fit",
-        help="fit a formula to a data file; see jaxeiv fit --help",
-        usage="jaxeiv fit FILE FORMULA --method METHOD [--method METHOD ...] [options]",
-        description="Fit a formula by one or more methods, and print them side by side.",
-        **layout,
-    )
-    add = fit.add_argument
+def _add_model(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
     add("file", metavar="FILE", help="a CSV, TSV, Stata, Parquet or .xlsx file")
     add("formula", metavar="FORMULA", help="me() marks a mismeasured regressor, and fixed effects follow |")
-    add("--method", action="append", required=True, help="an estimator from the list below; may be repeated")
-    add("--instruments", action="append", metavar="TERMS", help='outside instruments, as in "a + C(b)"')
-    add("--replicate", action="append", metavar="COLUMNS", help="further measurements of me() terms: x2,x3 or x=x2,x3")
-    add("--truth", action="append", metavar="COLUMNS", help="the true value of each me() term, empty where unknown")
-    add("--validation", metavar="FILE", help="a second file that has the --truth and the regressors")
-    add("--probability", metavar="COLUMN", help="each row's chance of being validated")
-    add("--offset", metavar="TERM", help='added to the linear index, as in "np.log(exposure)"')
-    add("--drivers", action="append", metavar="TERMS", help="what drives heteroskedasticity; all controls by default")
     add("--weights", metavar="COLUMN", help="sampling weights")
     add("--counts", metavar="COLUMN", help="frequency weights")
     add("--cluster", action="append", metavar="COLUMNS", help="one or two columns of ids, as in firm,year")
-    add("--by", action="append", metavar="COLUMNS", help="fit each group of rows separately")
     add("--cov", default="robust", help="a covariance from the list below")
-    add("--suspect", action="append", metavar="TERMS", help="outside instruments to check with a C test")
     add("--demeaning", default="corrected", choices=["corrected", "plain"], help="plain treats fixed effects as Stata")
-    add = fit.add_argument_group("output").add_argument
-    add("--first-stage", action="store_true", help="add each first stage in full to the text")
-    add("--marginal-effects", action="store_true", help="add average marginal effects to the text or the json")
+
+
+def _add_output(command: argparse.ArgumentParser) -> Any:
+    add = command.add_argument_group("output").add_argument
     add("--format", default="text", type=str.lower, choices=["text", "csv", "json", "markdown", "latex"])
     add("--plot", metavar="FILE", type=Path, help="save a figure as .png, .pdf or .svg")
-    add("--terms", action="append", help="show only these terms, as in q,cfk")
-    add("--digits", type=int, metavar="N", help="decimal places in a table")
-    add("--stars", action="store_true", help="mark p-values below 0.1, 0.05 and 0.01 in a table")
-    add = fit.add_argument_group("reading, for when a message asks").add_argument
+    return add
+
+
+def _add_reading(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("reading, for when a message asks").add_argument
     add("--sheet", help="a workbook's sheet, by name or counting from 1")
     add("--header", type=int, metavar="ROW", help="the row of column names, counting from 1")
     add("--footer", type=int, metavar="ROWS", help="how many rows to skip at the end")
@@ -89,10 +75,74 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     add("--decimal", metavar="CHAR", help="the decimal mark, a point or a comma")
     add("--encoding", help="the text's encoding, as in cp1251")
     add("--missing", action="append", metavar="CELL", help="a cell that means missing, in place of the usual ones")
+
+
+def _add_fit(commands: Any) -> None:
+    fit = commands.add_parser(
+        "fit",
+        help="fit a formula to a data file; see jaxeiv fit --help",
+        usage="jaxeiv fit FILE FORMULA --method METHOD [--method METHOD ...] [options]",
+        description="Fit a formula by one or more methods, and print them side by side.",
+        **_LAYOUT,
+    )
+    add = fit.add_argument
+    add("--method", action="append", required=True, help="an estimator from the list below; may be repeated")
+    _add_model(fit)
+    add("--instruments", action="append", metavar="TERMS", help='outside instruments, as in "a + C(b)"')
+    add("--replicate", action="append", metavar="COLUMNS", help="further measurements of me() terms: x2,x3 or x=x2,x3")
+    add("--truth", action="append", metavar="COLUMNS", help="the true value of each me() term, empty where unknown")
+    add("--validation", metavar="FILE", help="a second file that has the --truth and the regressors")
+    add("--probability", metavar="COLUMN", help="each row's chance of being validated")
+    add("--offset", metavar="TERM", help='added to the linear index, as in "np.log(exposure)"')
+    add("--drivers", action="append", metavar="TERMS", help="what drives heteroskedasticity; all controls by default")
+    add("--by", action="append", metavar="COLUMNS", help="fit each group of rows separately")
+    add("--suspect", action="append", metavar="TERMS", help="outside instruments to check with a C test")
+    add = _add_output(fit)
+    add("--first-stage", action="store_true", help="add each first stage in full to the text")
+    add("--marginal-effects", action="store_true", help="add average marginal effects to the text or the json")
+    add("--terms", action="append", help="show only these terms, as in q,cfk")
+    add("--digits", type=int, metavar="N", help="decimal places in a table")
+    add("--stars", action="store_true", help="mark p-values below 0.1, 0.05 and 0.01 in a table")
+    _add_reading(fit)
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"give numbers joined by commas, as in 1,0.9,0.8, not {text!r}") from None
+
+
+def _add_sensitivity(commands: Any) -> None:
+    command = commands.add_parser(
+        "sensitivity",
+        help="show a regression at each reliability; see jaxeiv sensitivity --help",
+        usage="jaxeiv sensitivity FILE FORMULA [options]",
+        description="Fit a linear model over a range of reliabilities, and find where its conclusions change.",
+        epilog=_REFERENCE + _SENSITIVITY_EXAMPLE,
+        **_LAYOUT,
+    )
+    _add_model(command)
+    add = command.add_argument
+    add("--reliabilities", type=_numbers, metavar="VALUES", help="as in 1,0.9,0.8; by default all that the data allow")
+    add("--alpha", type=float, default=0.05, help="the level of significance; 0.05 by default")
+    _add_output(command)("--term", help="the coefficient to plot; by default the first in me()")
+    _add_reading(command)
+
+
+def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
+    """The options; or help, the version or a complaint, and `SystemExit`."""
+    parser = argparse.ArgumentParser(
+        prog="jaxeiv", description="Regression with mismeasured regressors.", epilog=_EXAMPLES, **_LAYOUT
+    )
+    parser.add_argument("--version", action="version", version=f"jaxeiv {jaxeiv.__version__}")
+    commands = parser.add_subparsers(title="commands", dest="command", required=True, parser_class=_CommandParser)
+    _add_fit(commands)
+    _add_sensitivity(commands)
     args, rest = parser.parse_known_args(argv)
     if rest:
         hint = "" if rest[0].startswith("--") else "; put the formula in quotes, and join columns with commas"
-        fit.error(f"unrecognized arguments: {' '.join(rest)}{hint}")
+        commands.choices[args.command].error(f"unrecognized arguments: {' '.join(rest)}{hint}")
     return args
 
 
@@ -106,6 +156,10 @@ def check_output(args: argparse.Namespace) -> None:
         raise InputError("--marginal-effects is for --format text or json")
     if args.digits is not None and not 0 <= args.digits <= 17:
         raise InputError(f"--digits must be from 0 to 17, not {args.digits}")
+    check_plot(args)
+
+
+def check_plot(args: argparse.Namespace) -> None:
     if args.plot is None:
         return
     if args.plot.suffix.lower() not in _IMAGES:

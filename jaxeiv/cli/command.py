@@ -10,10 +10,10 @@ from types import FunctionType
 from typing import Any
 
 import jaxeiv
-from jaxeiv.cli.arguments import check_output, column_list, columns_by_term, formula_piece, parse_arguments
+from jaxeiv.cli.arguments import check_output, check_plot, column_list, columns_by_term, formula_piece, parse_arguments
 from jaxeiv.cli.messages import describe, exit_status, say, warnings_as_lines
 from jaxeiv.cli.methods import covariance_choice, make_covariance, make_estimator, method_choice
-from jaxeiv.cli.output import report
+from jaxeiv.cli.output import report, report_sensitivity
 from jaxeiv.engine.compiling.waiting import rare_garbage_collection
 from jaxeiv.engine.errors import InputError
 
@@ -42,7 +42,8 @@ def _exit_status(argv: Sequence[str] | None) -> int:
     try:
         try:
             with warnings_as_lines(), rare_garbage_collection():
-                return _run(parse_arguments(argv))
+                args = parse_arguments(argv)
+                return _fit(args) if args.command == "fit" else _sensitivity(args)
         except SystemExit as stop:
             return int(stop.code or 0)
         finally:
@@ -58,7 +59,19 @@ def _exit_status(argv: Sequence[str] | None) -> int:
         return exit_status(error)
 
 
-def _run(args: argparse.Namespace) -> int:
+def _sensitivity(args: argparse.Namespace) -> int:
+    cov = covariance_choice(args.cov)
+    check_plot(args)
+    if args.term and not args.plot:
+        raise InputError("--term chooses the coefficient for --plot; give that too, or leave it out")
+    data = _data_file(args.file, args)
+    options = {name: getattr(args, name) for name in ("reliabilities", "weights", "counts", "demeaning", "alpha")}
+    options |= {"cluster": column_list(args.cluster, data.names), "cov": make_covariance(cov)}
+    report_sensitivity(_in_empty_scope(partial(jaxeiv.sensitivity, args.formula, data, **options)), args)
+    return 0
+
+
+def _fit(args: argparse.Namespace) -> int:
     methods, cov = [method_choice(spec) for spec in args.method], covariance_choice(args.cov)
     check_output(args)
     data = _data_file(args.file, args)

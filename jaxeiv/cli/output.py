@@ -6,7 +6,7 @@ from typing import Any
 
 import jaxeiv
 from jaxeiv.cli.arguments import column_list
-from jaxeiv.cli.messages import describe, exit_status, say_once
+from jaxeiv.cli.messages import describe, exit_status, say, say_once
 
 
 def report(results: dict[str, Any], titles: dict[str, str], args: argparse.Namespace) -> int:
@@ -46,3 +46,23 @@ def report(results: dict[str, Any], titles: dict[str, str], args: argparse.Names
     if fits and args.plot:
         jaxeiv.plots.overview(fits).savefig(args.plot, dpi=200, bbox_inches="tight")
     return max((exit_status(entry.fit) if entry.group is None else 1 for entry in failed), default=0)
+
+
+def report_sensitivity(result: Any, args: argparse.Namespace) -> None:
+    """Write a result of `sensitivity`, and its figure."""
+    from jaxeiv.report import export
+
+    writers = {
+        "text": lambda: f"{result}\n",
+        "csv": lambda: export.csv(result.tidy()),
+        "json": lambda: export.sensitivity_json(result),
+        "markdown": result.to_markdown,
+        "latex": result.to_latex,
+    }
+    if args.format in ("csv", "json") or not sys.stdout.isatty():
+        for level, messages in ("note", result.notes), ("warning", result.warnings):
+            for message in messages:
+                say(level, message)
+    sys.stdout.write(writers[args.format]())
+    if args.plot:
+        result.plot(args.term).figure.savefig(args.plot, dpi=200, bbox_inches="tight")

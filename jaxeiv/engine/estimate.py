@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike
 
+from jaxeiv.engine.boundary.checks import as_array, require_rows, require_usable_jax
 from jaxeiv.engine.boundary.options import Targets, matched
-from jaxeiv.engine.checks import as_array, require_rows, require_usable_jax
 from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.estimator import Estimator
 from jaxeiv.engine.result import Estimate

@@ -49,6 +49,7 @@ class Solution:
         leverage: For a ``heavy_tailed`` estimator, a row's leverage times n: the trace of its part in the estimating
             equations' Jacobian, times the inverse of the whole.
         linear_form: For the library's own linear estimators, builds what degrees of freedom are found from.
+        progress: Further ``details``, about a search, that are passed on even after a failure.
 
     Examples:
         >>> import jaxeiv as eiv
@@ -68,6 +69,7 @@ class Solution:
     details: dict[str, Any] = field(default_factory=dict)
     leverage: Callable[[Any], Array] | None = None
     linear_form: Callable[[], LinearForm] | None = None
+    progress: dict[str, Any] = field(default_factory=dict)
 
 
 @storable

@@ -1,6 +1,5 @@
 """`gmm` and `continuum_gmm`, the entry points for a user's own moment functions."""
 
-import re
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
@@ -14,21 +13,18 @@ from jax.core import Tracer
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, PyTree
 
+from jaxeiv.engine.boundary.checks import as_array, require_choice
 from jaxeiv.engine.boundary.labels import by_term, is_labelled, is_positional, on_index
-from jaxeiv.engine.checks import as_array, require_choice, require_search_options, require_usable_jax
+from jaxeiv.engine.boundary.user_data import UserData, nudged, on_blank_row, run_on, unused
 from jaxeiv.engine.errors import InputError
-from jaxeiv.engine.pytrees import as_parameters, as_read_by, leaf_labels
+from jaxeiv.engine.pytrees import leaf_labels
 from jaxeiv.engine.result import Estimate
-from jaxeiv.engine.rows.by_label import in_one_order, named_column, on_one_index, with_time
-from jaxeiv.engine.rows.intake import as_rows, make_table
-from jaxeiv.engine.rows.table import Table
-from jaxeiv.engine.run import Inputs, evaluate, run
+from jaxeiv.engine.run import Inputs, evaluate
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.solving.optimizers import Optimizer
 from jaxeiv.engine.solving.user_moments import UserMoments
 from jaxeiv.engine.status import Failure
-from jaxeiv.engine.variance.choices import as_covariance
-from jaxeiv.engine.variance.covariance import Covariance, Textbook
+from jaxeiv.engine.variance.covariance import Covariance
 
 
 def gmm(
@@ -76,7 +72,7 @@ def gmm(
         3.0 3.5
     """
     model = UserMoments(moments, transform, init, None, None, weighting, optimizer, max_steps)
-    return _fit(model, data, weights, counts, cluster, cov, influence)
+    return _fit(model, UserData(data, weights, counts, cluster, cov, influence))
 
 
 def continuum_gmm(
@@ -123,48 +119,17 @@ def continuum_gmm(
     if importance.shape != (len(points),) or isinstance(importance, np.ndarray) and not np.all(importance > 0):
         raise InputError(f"node_weights must be {len(points)} positive numbers, one for each node")
     model = UserMoments(moments, transform, init, points, importance, weighting, optimizer, max_steps)
-    return _fit(model, data, weights, counts, cluster, cov, influence)
+    return _fit(model, UserData(data, weights, counts, cluster, cov, influence))
 
 
-def _conditions(model: UserMoments, row: PyTree, params: PyTree) -> PyTree:
-    """What the user's functions make of one row and one node."""
-    node = () if model.nodes is None else (jnp.zeros(model.nodes.shape[1:], model.nodes.dtype),)
-    terms = model.moments(params, jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), row), *node)
-    return terms if model.transform is None else model.transform(params, terms, *node)
-
-
-def _start(model: UserMoments, row: PyTree) -> PyTree:
-    return as_parameters(as_read_by(model.init, [partial(_conditions, model, row)]))
-
-
-def _inverts_integers(model: UserMoments, counted: PyTree, logical: PyTree) -> bool:
-    """Whether the functions apply ``~`` to rows whose booleans are ``counted`` as integers."""
-
-    def operations(rows: PyTree) -> str:
-        row = jax.tree.map(lambda column: column[0], rows)
-        return str(jax.make_jaxpr(partial(_conditions, model, row))(_start(model, row)))
-
-    try:
-        on_integers = operations(counted)
-    except Exception:  # it is raised again when the function is traced for the fit
-        return False
-    if not re.search(r"i64\[[\d,]*\] = not ", on_integers):
-        return False
-    if operations(logical).count(" = or ") > on_integers.count(" = or "):
-        raise InputError(
-            "moments both inverts and adds boolean columns, whose sum is then no count; write 1 - a for ~a"
-        )
-    return True
-
-
-def _with_arrays(model: UserMoments, table: Table) -> UserMoments:
-    """The model with its start and its weight matrix checked, and matched by label if they have labels."""
-    init, weighting = _start(model, table.row_shapes), model.weighting
+def _with_weighting(model: UserMoments, row: PyTree) -> UserMoments:
+    """The model with its weight matrix checked, and matched by label if it has labels."""
+    weighting = model.weighting
     if is_labelled(weighting):
-        shapes = jax.eval_shape(partial(_conditions, model, table.row_shapes), init)
+        shapes = jax.eval_shape(partial(on_blank_row, model, row), model.init)
         named = isinstance(shapes, Mapping) or hasattr(shapes, "_fields")
         weighting = by_term("weighting", weighting, leaf_labels(shapes) if named else None)
-    return replace(model, init=init, weighting=_weighting(weighting))
+    return replace(model, weighting=_weighting(weighting))
 
 
 def _weighting(weighting: Any) -> Any:
@@ -183,43 +148,31 @@ def _weighting(weighting: Any) -> Any:
     return (matrix + matrix.mT) / 2
 
 
-def _fit(model: UserMoments, data: Any, weights: Any, counts: Any, cluster: Any, cov: Any, influence: bool) -> Estimate:
-    require_usable_jax()
-    require_search_options(model.optimizer, model.max_steps)
+def _fit(model: UserMoments, given: UserData) -> Estimate:
     if not callable(model.moments) or not (model.transform is None or callable(model.transform)):
         raise InputError("moments and transform must be functions, as in lambda params, row: row - params")
-    data, index = on_one_index(data, "data")
-    options = {"weights": weights, "counts": counts, "cluster": cluster}
-    options, index = in_one_order({name: named_column(name, value, data) for name, value in options.items()}, index)
-    table = make_table(as_rows(data, partial(_inverts_integers, model)), **options, numeric=False)
-    cov = with_time(as_covariance(cov), index, data)
-    model = _with_arrays(model, table)
-    if isinstance(cov, Textbook) and cov.iid:
-        raise InputError('general moments have no formula for homoskedastic errors; use cov="robust" or cov="textbook"')
-    cov.check(table)
-    inputs = Inputs(model, table, cov, False, np.zeros(()))
-    estimate = run(inputs, bool(influence))
+    inputs, estimate = run_on(given, model, _with_weighting)
     code = estimate.status.code
     if not isinstance(code, Tracer) and int(code) in (
         Failure.NOT_FINITE_START,
         Failure.NOT_IDENTIFIED,
         Failure.NOT_CONVERGED,
+        Failure.SINGULAR_ROOT,
     ):
-        _explain(inputs, model)
+        _explain(inputs, estimate.params)
     return estimate
 
 
 def _probe(model: UserMoments, sample: Sample) -> tuple[Array, Array]:
     """Which conditions are finite at the start, and which parameters move any of them there or near there."""
     (theta, unravel), (problem, _) = ravel_pytree(model.init), model.problem(sample)
-    nudge = 0.01 * (1 + jnp.abs(theta)) * jnp.cos(1.0 + jnp.arange(len(theta)))
     jacobians, values = jax.vmap(jax.jacfwd(lambda at: (problem.conditions(unravel(at)).ravel(),) * 2, has_aux=True))(
-        jnp.stack([theta, theta + nudge])
+        nudged(theta)
     )
     return jnp.isfinite(values[0] + jacobians[0].sum(1)), jnp.any(jacobians != 0, axis=(0, 1))
 
 
-def _explain(inputs: Inputs, model: UserMoments) -> None:
+def _explain(inputs: Inputs, params: PyTree) -> None:
     """Raise if a failure comes from a mistake in the moments that can be named."""
     probed = evaluate(inputs, _probe)
     if not eqx.is_array(probed[0]) or isinstance(probed[0], Tracer):
@@ -231,5 +184,5 @@ def _explain(inputs: Inputs, model: UserMoments) -> None:
             "choose other starting values, and look for NaN in the data"
         )
     if not used.all():
-        unused = ", ".join(label for label, is_used in zip(leaf_labels(model.init), used, strict=True) if not is_used)
-        raise InputError(f"no moment has a slope in the parameter {unused}; remove it from init, or use it smoothly")
+        names = unused(params, used)
+        raise InputError(f"no moment has a slope in the parameter {names}; remove it from init, or use it smoothly")

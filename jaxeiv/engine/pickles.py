@@ -38,6 +38,7 @@ _PRIVATE = {
     "ModelData": "formulas.model_data",
     "GroupFits": "fitting.fit_by",
     "Removal": "fitting.result",
+    "Sensitivity": "report.sensitivity",
 }
 # Format 1 has no number. It names each class by the module that defined it, and these are gone.
 _FORMAT_1_MODULES = {

@@ -13,9 +13,9 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
+from jaxeiv.engine.boundary.checks import as_array
 from jaxeiv.engine.boundary.labels import is_labelled, positions_of
 from jaxeiv.engine.boundary.snapshot import Held, released
-from jaxeiv.engine.checks import as_array
 from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.pickles import storable
 

@@ -123,7 +123,10 @@ def _refit(inputs: Inputs, seed: Array, batches: Array) -> Float[Array, "draws q
         return _solved(inputs, table)
 
     def draws(inputs: Inputs, seed: Array, batches: Array) -> tuple[None, Array]:
-        return None, lax.map(jax.vmap(lambda number: draw(inputs, seed, number)), batches).reshape(batches.size, -1)
+        one = partial(draw, inputs, seed)
+        if inputs.table.layout.platform == "cpu":  # see `runs_one_by_one`
+            return None, lax.map(one, batches.ravel())
+        return None, lax.map(jax.vmap(one), batches).reshape(batches.size, -1)
 
     return inputs.on_devices(draws, seed, batches)[1]
 
@@ -188,7 +191,7 @@ def _estimate_here(inputs: Inputs, draws: Array | None, keep_influence: bool) ->
         diagnostics=or_nan({name: test for name, test in findings.items() if isinstance(test, Test)}),
         extras={name: Quantity(value, extra_se[name]) for name, value in extras.items()},
         concerns={name: concern for name, concern in findings.items() if isinstance(concern, Concern)},
-        details=or_nan(solution.details | found.details),
+        details=or_nan(solution.details | found.details) | solution.progress,
         draws=None if draws is None else or_nan(draws[:, :k]),
         repaired=found.repaired,
     )

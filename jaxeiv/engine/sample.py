@@ -175,7 +175,11 @@ class Sample:
         def of_block(block: Block) -> Array:
             return jax.grad(lambda at: fn(at, block.rows) @ (block.count * block.share))(at)
 
-        return self.once(lambda: self._table.sum(of_block))
+        return self.sum_of_blocks(of_block)
+
+    def sum_of_blocks(self, fn: Callable[[Block], PyTree]) -> PyTree:
+        """One pass in which ``fn`` weights a block's rows and adds them up itself. Influences ignore it."""
+        return self.once(lambda: self._table.sum(fn))
 
     def mean_and_spread(self, fn: Callable[[Any], PyTree]) -> tuple[PyTree, PyTree]:
         """From one pass: the mean of ``fn``, and the sum with each row's share squared. Influences ignore both."""

@@ -45,7 +45,8 @@ class Failure(IntEnum):
     NOT_FINITE_START = "the moments are not finite at the starting values; choose another start"
     NOT_CONVERGED = (
         "the solver did not converge in {0:.0f} steps; leave out optimizer= if you gave one. With a function of your "
-        "own, try other starting values, or more steps with gmm's max_steps="
+        "own, try other starting values, or more steps with gmm's max_steps=; if it is the gradient of a loss, give "
+        "that loss to minimize"
     )
     WEIGHTS_NOT_CONVERGED = "the iterated weights did not settle in {0:.0f} rounds; use fewer moments"
     NOT_FINITE_RESULT = "the estimate or its covariance is not finite"
@@ -144,6 +145,40 @@ class Failure(IntEnum):
     NO_MIXTURE = (
         "no coefficients fit the data with these error rates. The rates may be too low, or may depend on the outcome "
         "or the controls; with validated rows use PredictionPowered, which assumes nothing about the errors"
+    )
+    SINGULAR_ROOT = (
+        "the moments do not identify the parameters: their Jacobian is singular, or nearly so. If they are the "
+        "gradient of a loss, give that loss to minimize, which can work closer to singularity"
+    )
+    LOSS_NOT_FINITE = (
+        "the loss, or one of its first two derivatives, is not finite at the starting values; choose another start, "
+        "and look for NaN in the data"
+    )
+    NO_CURVATURE = (
+        "the loss has no second derivative but 0 where the search ended, so there are no standard errors. Use a "
+        "smooth loss in place of an absolute value or a step, and a start that suits the data's units"
+    )
+    NO_MINIMUM = (
+        "the solver did not converge in {0:.0f} steps. Leave out optimizer= if you gave one, or try other starting "
+        "values or a larger max_steps=. The loss may also have no minimum, as when some regressors predict a binary "
+        "outcome perfectly, or when a correction is for more error than the data allow"
+    )
+    LOSS_FLAT = (
+        "the data do not identify the parameters: where the search ended, the loss is flat in some direction. Remove "
+        "a redundant parameter or one that predicts the outcome perfectly, add a penalty, or choose a start that suits "
+        "the data's units"
+    )
+    SADDLE_POINT = (
+        "the search ended at a saddle point or a maximum of the loss, which is no minimum; choose other starting "
+        "values, or leave out optimizer=. To maximise a likelihood, give minus its logarithm"
+    )
+    IMPOSSIBLE_ERRORS = (
+        "{0:,.0f} rows have errors that cannot be: no variance may be negative, one at least must be positive, and "
+        "no correlation may exceed 1. Give variances and covariances, not standard deviations or correlations"
+    )
+    NO_BEST_LINE = (
+        "no single line of finite slope fits best, because the outcome is unrelated to the regressors or their errors "
+        "are as large as their variation; check the error variances, and that they are not standard deviations"
     )
 
 

@@ -46,6 +46,7 @@ _BAD_INPUT = {
     Failure.CERTAIN_BUT_NOT_VALIDATED,
     Failure.NOT_BINARY,
     Failure.NO_BETTER_THAN_CHANCE,
+    Failure.IMPOSSIBLE_ERRORS,
 }
 
 

@@ -1,5 +1,6 @@
 """From a model and a table to checked, labelled columns with nothing redundant among them."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -83,6 +84,23 @@ class Design:
     def mass(self) -> np.ndarray | None:
         """Weights times counts, if there are any."""
         return _product(self.weights, self.counts)
+
+    @property
+    def shares(self) -> np.ndarray:
+        """Each row's share of the total weight."""
+        mass = np.ones(len(self.rows)) if self.mass is None else self.mass
+        return mass / mass.sum()
+
+    def on_controls(self, columns: Iterable[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """Weighted least squares on the controls and any constant: a row of coefficients and of residuals for each."""
+        weights, targets = self.shares, np.array(list(columns)).T
+        controls = np.array(list(self.within.controls.values())).reshape(-1, len(weights)).T
+        level, centre = (self.model.intercept * (weights @ part) for part in (targets, controls))
+        targets, controls, root = targets - level, controls - centre, np.sqrt(weights)[:, None]
+        lengths = np.linalg.norm(controls, axis=0)
+        slopes = np.linalg.lstsq(root * controls / lengths, root * targets, rcond=1e-13)[0] / lengths[:, None]
+        coefficients = np.vstack([slopes, *[level - centre @ slopes] * self.model.intercept])
+        return coefficients.T, (targets - controls @ slopes).T
 
 
 def build(model: Model, frame: pd.DataFrame, estimator: Estimator) -> Design:

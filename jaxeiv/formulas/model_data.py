@@ -57,6 +57,11 @@ class ModelData:
             cov = HAC(cov.lags, time=cov.time[rows])
         return cls(design, rows, *_packed(design, _on_rows(estimator, design, rows, len(frame)), cov))
 
+    def with_estimator(self, estimator: Estimator) -> "ModelData":
+        """The same rows for other options of the estimator, none of which may have a value for each row."""
+        own = _on_rows(estimator, self.design, self.rows, table_rows=0)
+        return ModelData(self.design, self.rows, *_packed(self.design, own, self.inputs.cov))
+
     @property
     def names(self) -> Names:
         """The labels of the columns."""

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxeiv.engine.checks import require_choice, require_whole
+from jaxeiv.engine.boundary.checks import require_choice, require_whole
 
 
 def most_influential(changes: Float[np.ndarray, "n"], rows: int, direction: str) -> Int[np.ndarray, "rows"]:

@@ -1,4 +1,4 @@
-"""The estimators' moment functions: pure, and safe under ``jit``, ``vmap`` and ``grad``.
+"""Corrections for your own functions, and the estimators' moments: pure, and safe under ``jit``, ``vmap`` and ``grad``.
 
 Examples:
     >>> import jaxeiv as eiv
@@ -20,8 +20,12 @@ from jaxeiv.moments.recursions import (
 from jaxeiv.moments.scores import glm_score
 from jaxeiv.moments.series import monomials, multi_indices
 from jaxeiv.moments.smoothing import local_linear
+from jaxeiv.moments.wrappers.corrected import corrected
+from jaxeiv.moments.wrappers.prediction_powered import prediction_powered
 
 __all__ = [
+    "corrected",
+    "prediction_powered",
     "log_cf_hessian",
     "cumulant_equations",
     "cumulants_from_moments",

@@ -48,6 +48,17 @@ def json(entries: Iterable[tuple[str, Any, Any]], terms: Sequence[str] | None, m
     return dumps(_finite(document), indent=2, allow_nan=False, default=str) + "\n"
 
 
+def sensitivity_json(result: Any) -> str:
+    """Strict JSON of a result of `sensitivity`. A bound or a change that does not exist is null."""
+    document = {"formula": result.formula, "nobs": result.nobs, "least_reliability": result.least_reliability}
+    document["limits"] = result.limits.to_dict("index")
+    document["coefficients"] = result.tidy().to_dict("records")
+    return (
+        dumps(_finite(document | {"notes": result.notes, "warnings": result.warnings}), indent=2, allow_nan=False)
+        + "\n"
+    )
+
+
 def _finite(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: _finite(item) for key, item in value.items()}

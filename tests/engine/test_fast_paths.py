@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxeiv as eiv
-from jaxeiv.engine.compiling import batching, options, programs
+from jaxeiv.engine.compiling import compiled, options, programs
 from jaxeiv.engine.rows import columns, devices
 from jaxeiv.engine.solving import problem
 from jaxeiv.engine.variance.distributions import chi_square_tail
@@ -77,7 +77,7 @@ def test_the_chi_square_tail_is_scipys(statistic, df):
 )
 def test_the_passes_over_the_rows_are_few(name, passes, monkeypatch):
     """A pass inside a search counts once. So does the one that finds the size of a subsample."""
-    monkeypatch.setattr(batching, "_ONE_BY_ONE_ROWS", np.inf)
+    monkeypatch.setattr(compiled, "runs_one_by_one", lambda table: False)
     case, rows = CASES[name], 10**6
     shapes = {key: jax.ShapeDtypeStruct((rows, *a.shape[1:]), float) for key, a in case.arrays().items()}
     text = jax.jit(lambda arrays: eiv.estimate(case.estimator, **arrays)).lower(shapes).as_text()

@@ -153,6 +153,8 @@ CASES = {
         gaps=("truth",),
         whole=("x", "truth"),
     ),
+    "deming": Case(eiv.Deming(1.5), rescaled=("controls",)),  # the variances would have to change with x and y
+    "york": Case(eiv.York(0.25, 0.25, 0.05), rescaled=("controls",)),
     "wang-hsiao": curve_case(eiv.WangHsiao(bump, START)),
     "sieve": curve_case(eiv.Sieve(bump, START)),
     "sieve-controls": curve_case(
@@ -162,4 +164,4 @@ CASES = {
 SLOW = {"iv-gmm2s", "iv-fuller", "lewbel-gmm2s", "lewbel-gmm", "lewbel-system", "polynomial-instruments", "igmm"}
 SLOW |= {"wang-hsiao", "sieve", "sieve-controls"}
 SLOW |= {"calibration-replicates", "calibration-truth", "corrected-score", "simex", "oriv", "prediction-powered"}
-SLOW |= {"glm", "misclassified"}
+SLOW |= {"glm", "misclassified", "deming", "york"}

@@ -9,12 +9,14 @@ from jax.custom_batching import sequential_vmap
 
 from jaxeiv.engine.rows.table import Table
 
-_ONE_BY_ONE_ROWS = 500
 
+def runs_one_by_one(table: Table) -> bool:
+    """On a CPU, unless several devices may share the batch.
 
-def is_faster_one_by_one(table: Table) -> bool:
-    """Several devices may share a batch instead, and tiny data sets are faster side by side."""
-    return table.layout.platform == "cpu" and jax.device_count() == 1 and table.length >= _ONE_BY_ONE_ROWS
+    That is faster from about 500 rows. It is also safer: jaxlib's batched factorisations wait for tasks in the thread
+    pool that they run in, so that two at once can hang a machine with two cores.
+    """
+    return table.layout.platform == "cpu" and jax.device_count() == 1
 
 
 def one_by_one_under_vmap(fn: Callable[[list], Any], arrays: list) -> Any:

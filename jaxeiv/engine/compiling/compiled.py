@@ -11,7 +11,7 @@ import numpy as np
 from jax.core import Tracer
 
 from jaxeiv.engine.boundary.process import require_own_process
-from jaxeiv.engine.compiling.batching import is_faster_one_by_one
+from jaxeiv.engine.compiling.batching import runs_one_by_one
 from jaxeiv.engine.compiling.fingerprint import Fingerprint, digest, shapes_of
 from jaxeiv.engine.compiling.programs import Recipe, run_program
 from jaxeiv.engine.compiling.users_code import frozen, holds_users_code
@@ -37,7 +37,7 @@ def compiled(fn: Callable[..., Any]) -> Callable[..., Any]:
         if own := _with_users_code(args):
             recipe = recipe._replace(code=Fingerprint(own, functools.partial(digest, recipe.call, shapes_of(arrays))))
         traced = any(isinstance(array, Tracer) for array in arrays)
-        recipe = recipe._replace(one_by_one=traced and table is not None and is_faster_one_by_one(table))
+        recipe = recipe._replace(one_by_one=traced and table is not None and runs_one_by_one(table))
         nested = traced or _is_tracing()
         result = run_program(recipe, arrays, nested)
         if not nested and any(isinstance(array, np.ndarray) and array.size > 1 for array in arrays):

@@ -10,8 +10,8 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import PyTree
 
+from jaxeiv.engine.boundary.checks import as_array, require_rows
 from jaxeiv.engine.boundary.labels import is_labelled
-from jaxeiv.engine.checks import as_array, require_rows
 from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.rows.devices import layout_of
 from jaxeiv.engine.rows.table import Table

@@ -3,6 +3,9 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+OPTAX_STEPS = 10_000
+MOST_IDLE_STEPS = 50  # a schedule may begin with steps of 0
+
 if TYPE_CHECKING:
     from optax import GradientTransformation as Optimizer
 else:

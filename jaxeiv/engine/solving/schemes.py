@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PyTree
 from jaxeiv.engine.linalg import scale_of, whitener
 from jaxeiv.engine.rows import summands
 from jaxeiv.engine.rows.columns import Columnwise
+from jaxeiv.engine.solving.losses.scores import downhill_if_lost
 from jaxeiv.engine.solving.optimum import Optimum, iterate, optimum_at
 from jaxeiv.engine.solving.problem import Problem, converged
 from jaxeiv.engine.solving.search import detached
@@ -74,7 +75,13 @@ class Scheme:
     def exact(self, start: PyTree) -> Optimum:
         """As many conditions as parameters: the weight only helps the search, by putting them on one scale."""
         _, (found, status, covariance) = self._rounds(start, self._first_covariance(), 2, diagonal=True)
-        return optimum_at(self._problem, found, self._fixed(covariance), status)
+        problem, sample = self._problem, self._sample
+        if problem.optimizer is None and problem.transform is None and self._identity.ndim == 2:
+            searched = found, status, covariance
+            found, status, covariance = sample.once(
+                lambda: detached(lambda: downhill_if_lost(problem, start, *searched))
+            )
+        return optimum_at(problem, found, self._fixed(covariance), status)
 
     def matrix(self, start: PyTree, weight: Float[Array, "... m m"]) -> Optimum:
         """A weight matrix that is given."""

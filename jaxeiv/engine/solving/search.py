@@ -12,12 +12,11 @@ from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float, PyTree
 
 from jaxeiv.engine.linalg import cholesky, scale_of
-from jaxeiv.engine.solving.optimizers import Optimizer, with_extra_args
+from jaxeiv.engine.solving.optimizers import MOST_IDLE_STEPS, OPTAX_STEPS, Optimizer, with_extra_args
 
 _TOLERANCE = 1e-7  # of the distance to the minimum, in standard errors
 CLOSE_ENOUGH = 1e-3  # a search that ends farther away has failed
-_GAUSS_NEWTON_STEPS, _OPTAX_STEPS = 200, 10_000
-_MOST_IDLE_STEPS = 50  # an optax schedule may begin with steps of 0
+_GAUSS_NEWTON_STEPS = 200
 
 Residual = Callable[[Float[Array, "k"]], Float[Array, "m"]]
 
@@ -140,7 +139,7 @@ def search(
     blank = Point(theta, jnp.zeros(m), jnp.zeros((m, len(theta))), jnp.array(jnp.inf))
     default = optimizer is None
     stepper = _gauss_newton(blank) if optimizer is None else with_extra_args(optimizer)
-    max_steps = (_GAUSS_NEWTON_STEPS if default else _OPTAX_STEPS) if max_steps is None else max_steps
+    max_steps = (_GAUSS_NEWTON_STEPS if default else OPTAX_STEPS) if max_steps is None else max_steps
 
     def loss(params: PyTree) -> Array:
         """For line searches. Its slope comes from forward mode, as reverse mode would see one device's rows alone."""
@@ -173,7 +172,7 @@ def search(
 
     def unfinished(progress: _Progress) -> Array:
         _, _, best, steps, idle, left = progress
-        stalled = idle >= (1 if default else _MOST_IDLE_STEPS)
+        stalled = idle >= (1 if default else MOST_IDLE_STEPS)
         far = jnp.isfinite(left) & (left > _TOLERANCE * scale(best) + 1e-14 * best.size)
         return (steps == 0) | (far & ~stalled & (steps <= max_steps))
 

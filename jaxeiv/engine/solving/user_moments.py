@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,11 +17,13 @@ from jaxeiv.engine.estimator import Estimator, Solution
 from jaxeiv.engine.pytrees import real_parts
 from jaxeiv.engine.result import Test
 from jaxeiv.engine.rows.columns import Columnwise
+from jaxeiv.engine.rows.shares import share_shapes, validated_shares, with_shares
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.solving.optimizers import Optimizer
 from jaxeiv.engine.solving.optimum import Optimum
 from jaxeiv.engine.solving.problem import Problem, enough_units
 from jaxeiv.engine.solving.schemes import Scheme
+from jaxeiv.engine.status import Failure, Status
 from jaxeiv.engine.variance.diagnostics import criterion_test, distance_test
 
 _MAX_CONDITIONS = 2000
@@ -37,10 +40,17 @@ class UserMoments(Estimator, TakesFunctions):
     weighting: Any
     optimizer: Optimizer | None
     max_steps: int | None
+    shares: tuple[str, ...] = eqx.field(static=True, default=())  # the columns whose validated shares are read
+
+    def of_one_row(self, row: PyTree, params: PyTree) -> PyTree:
+        """The conditions from one row and one node."""
+        node = () if self.nodes is None else (jnp.zeros(self.nodes.shape[1:], self.nodes.dtype),)
+        terms = self.moments(params, row, *node)
+        return terms if self.transform is None else self.transform(params, terms, *node)
 
     def traced_functions(self, row: PyTree) -> Functions:
         node = () if self.nodes is None else (jax.ShapeDtypeStruct(self.nodes.shape[1:], self.nodes.dtype),)
-        moments, transform = traced(self.moments, self.init, row, *node), None
+        moments, transform = traced(self.moments, self.init, share_shapes(row, self.shares), *node), None
         if self.transform is not None:
             means = jax.tree.map(_as_mean, moments.graph.results)
             transform = traced(self.transform, self.init, means, *node)
@@ -49,12 +59,16 @@ class UserMoments(Estimator, TakesFunctions):
     def problem(self, sample: Sample) -> tuple[Problem, tuple[int, ...]]:
         """The problem in real numbers, and the shape of its conditions."""
         node = () if self.nodes is None else (self.nodes[0],)
-        one_row = sample.row_shapes
-        shape = jax.eval_shape(lambda row: jax.tree.map(jnp.asarray, self.moments(self.init, row, *node)), one_row)
+        one_row, shares = sample.row_shapes, validated_shares(sample.mean, self.shares)
+
+        def own_terms(params: PyTree, row: Any, *node: Array) -> PyTree:
+            return jax.tree.map(jnp.asarray, self.moments(params, with_shares(row, shares), *node))
+
+        shape = jax.eval_shape(lambda row: own_terms(self.init, row, *node), one_row)
         _, restore = real_parts(jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shape))
 
         def moments(params: PyTree, row: Any, *node: Array) -> Array:
-            return real_parts(self.moments(params, row, *node))[0]
+            return real_parts(own_terms(params, row, *node))[0]
 
         def transform(params: PyTree, means: Array, *node: Array) -> Array:
             return means if self.transform is None else real_parts(self.transform(params, restore(means), *node))[0]
@@ -76,6 +90,8 @@ class UserMoments(Estimator, TakesFunctions):
         efficient, weighted_at = isinstance(self.weighting, str) and m > k, None
         if m == k:
             optimum = scheme.exact(self.init)
+            regular = Status.require(optimum.status.code != Failure.NOT_IDENTIFIED, Failure.SINGULAR_ROOT)
+            optimum = optimum._replace(status=regular & optimum.status)
         elif not efficient:
             optimum = scheme.matrix(self.init, jnp.asarray(self.weighting))
         elif self.weighting == "two-step":
@@ -84,7 +100,7 @@ class UserMoments(Estimator, TakesFunctions):
             optimum = (
                 scheme.iterated(self.init) if self.weighting == "iterated" else scheme.continuously_updated(self.init)
             )
-        optimal = efficient and self.nodes is None and sample.spread_is_covariance
+        optimal = efficient and self.nodes is None and sample.spread_is_covariance and not self.shares
 
         def diagnose() -> dict[str, Test]:
             at = optimum.params if weighted_at is None else weighted_at
@@ -99,7 +115,9 @@ class UserMoments(Estimator, TakesFunctions):
 
     def _overid(self, problem: Problem, optimum: Optimum, at: PyTree, optimal: bool) -> Test:
         sample, covariance = problem.sample, optimum.covariance
-        if not optimal:
+        if self.shares:  # which are estimated, and so take some of the conditions' variance
+            covariance = sample.with_covariance(lambda: self.problem(sample)[0].conditions(at))[1]
+        elif not optimal:
             terms = problem.terms(at)
             covariance = sample.covariance(Columnwise(lambda rows: jax.lax.collapse(terms(rows), 0, -1)))
         if self.nodes is None:

@@ -13,9 +13,9 @@ from jax import lax
 from jax.core import Tracer
 from jaxtyping import Array, Float, PyTree
 
+from jaxeiv.engine.boundary.checks import require_rows, require_whole
 from jaxeiv.engine.boundary.labels import is_labelled
 from jaxeiv.engine.boundary.time_order import time_ranks
-from jaxeiv.engine.checks import require_rows, require_whole
 from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.pickles import storable
 from jaxeiv.engine.result import Estimate

@@ -12,7 +12,7 @@ _ROWS_AT_ONCE = 2**17  # summed over the draws of a batch
 
 
 def batch_size(table: Table, reps: int) -> int:
-    """How many draws to refit at once."""
+    """How many draws to refit between two reports of progress; on an accelerator, side by side."""
     return max(1, min(_ROWS_AT_ONCE // table.length, 50, reps))
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxeiv.engine.checks import require_choice, require_whole
+from jaxeiv.engine.boundary.checks import require_choice, require_whole
 from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.result import Estimate
 from jaxeiv.engine.rows.columns import combine, cross, pairs

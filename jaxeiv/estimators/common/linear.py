@@ -68,7 +68,7 @@ def coefficients_after_stage(sample: Sample, partialled: Regression, slopes: Flo
     return all_coefficients(partialled, slopes, derivative_only(partialled.precision @ score))
 
 
-def _coefficient_jacobian(partialled: Regression) -> Float[Array, "k k"]:
+def coefficient_jacobian(partialled: Regression) -> Float[Array, "k k"]:
     """That of `all_coefficients`, by the slopes and the offset."""
     k, p = len(partialled.coefficients), len(partialled.covariance) - 1
     return jax.jacfwd(lambda both: all_coefficients(partialled, both[:p], both[p:]))(jnp.zeros(p + k))
@@ -76,7 +76,7 @@ def _coefficient_jacobian(partialled: Regression) -> Float[Array, "k k"]:
 
 def coefficient_covariance(partialled: Regression, covariance: Float[Array, "k k"]) -> Float[Array, "k k"]:
     """The covariance of `all_coefficients`, from that of the slopes and the offset."""
-    jacobian = _coefficient_jacobian(partialled)
+    jacobian = coefficient_jacobian(partialled)
     return jacobian @ covariance @ jacobian.T
 
 
@@ -94,7 +94,7 @@ def linear_form(
         regressors = jnp.concatenate([rows.x, rows.controls, design[len(rows.controls) :]])
         return LinearRows(basis, combine(error_mix(slopes), residual), leverage, regressors)
 
-    return LinearForm(_coefficient_jacobian(partialled), of_rows)
+    return LinearForm(coefficient_jacobian(partialled), of_rows)
 
 
 def homoskedastic_covariance(sample: Sample, partialled: Regression, slopes: Array, bread: Array) -> Array:

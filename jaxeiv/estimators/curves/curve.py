@@ -13,8 +13,8 @@ from jax.core import Tracer
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
+from jaxeiv.engine.boundary.checks import require_search_options
 from jaxeiv.engine.boundary.labels import is_labelled
-from jaxeiv.engine.checks import require_search_options
 from jaxeiv.engine.compiling.traced import keyed_optimizer, traced
 from jaxeiv.engine.compiling.users_code import Functions, TakesFunctions
 from jaxeiv.engine.errors import InputError

@@ -8,7 +8,7 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array
 
-from jaxeiv.engine.checks import require_whole
+from jaxeiv.engine.boundary.checks import require_whole
 from jaxeiv.engine.estimator import Solution
 from jaxeiv.engine.linalg import inverse
 from jaxeiv.engine.pytrees import leaf_labels

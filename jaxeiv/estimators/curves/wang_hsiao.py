@@ -10,7 +10,7 @@ from jax.core import Tracer
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from jaxeiv.engine.checks import as_array
+from jaxeiv.engine.boundary.checks import as_array
 from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.estimator import Solution
 from jaxeiv.engine.result import Concern

@@ -2,7 +2,7 @@
 
 from typing import ClassVar
 
-from jaxeiv.engine.checks import require_choice
+from jaxeiv.engine.boundary.checks import require_choice
 from jaxeiv.estimators.generalised.base import Uncorrected
 from jaxeiv.moments.scores import FAMILIES
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxeiv.engine.checks import as_array, require_choice
+from jaxeiv.engine.boundary.checks import as_array, require_choice
 from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.result import Concern, Test
 from jaxeiv.engine.rows.columns import Columnwise, shifted

@@ -11,7 +11,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
-from jaxeiv.engine.checks import require_choice
+from jaxeiv.engine.boundary.checks import require_choice
 from jaxeiv.engine.linalg import general_inverse
 from jaxeiv.engine.result import Concern, Test
 from jaxeiv.engine.rows.columns import combine, stored

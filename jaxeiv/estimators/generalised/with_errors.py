@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxeiv.engine.boundary.checks import as_array, require_choice
 from jaxeiv.engine.boundary.labels import is_labelled
 from jaxeiv.engine.boundary.options import Labelled, TakesLabels, Targets
 from jaxeiv.engine.boundary.snapshot import with_fields
-from jaxeiv.engine.checks import as_array, require_choice
 from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.rows.columns import combine
 from jaxeiv.engine.sample import Sample

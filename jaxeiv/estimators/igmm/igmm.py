@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxeiv.engine.checks import as_array, require_search_options, require_whole
+from jaxeiv.engine.boundary.checks import as_array, require_search_options, require_whole
 from jaxeiv.engine.compiling.traced import keyed_optimizer
 from jaxeiv.engine.compiling.users_code import Functions, TakesFunctions
 from jaxeiv.engine.errors import InputError

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxeiv.engine.checks import require_choice, require_whole
+from jaxeiv.engine.boundary.checks import require_choice, require_whole
 from jaxeiv.engine.compiling.traced import traced
 from jaxeiv.engine.compiling.users_code import Functions, TakesFunctions
 from jaxeiv.engine.errors import InputError

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxeiv.engine.checks import require_whole
+from jaxeiv.engine.boundary.checks import require_whole
 from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.estimator import Estimator, Names, Solution
 from jaxeiv.engine.sample import Sample

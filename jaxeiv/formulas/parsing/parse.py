@@ -11,7 +11,7 @@ from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.algos import tokenize
 from formulaic.parser.types import Factor, Term, Token
 
-from jaxeiv.engine.checks import require_choice
+from jaxeiv.engine.boundary.checks import require_choice
 from jaxeiv.engine.errors import InputError
 from jaxeiv.formulas.parsing.contradictions import CURVE_ADVICE, EXAMPLE, check_marks, check_roles
 from jaxeiv.formulas.parsing.dialects import FOREIGN_CALLS, LAG_ADVICE, translated

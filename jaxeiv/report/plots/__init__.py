@@ -9,10 +9,22 @@ Examples:
 
 from jaxeiv.report.plots._criterion import criterion
 from jaxeiv.report.plots._curve import curve
+from jaxeiv.report.plots._error_bars import error_bars
 from jaxeiv.report.plots._estimates import estimates
 from jaxeiv.report.plots._extrapolation import extrapolation
 from jaxeiv.report.plots._identification import identification
 from jaxeiv.report.plots._influence import influence
 from jaxeiv.report.plots._overview import overview
+from jaxeiv.report.plots._sensitivity import sensitivity
 
-__all__ = ["criterion", "curve", "estimates", "extrapolation", "identification", "influence", "overview"]
+__all__ = [
+    "criterion",
+    "curve",
+    "error_bars",
+    "estimates",
+    "extrapolation",
+    "identification",
+    "influence",
+    "overview",
+    "sensitivity",
+]

@@ -75,25 +75,9 @@ def chosen(term: str | None, choices: Sequence[str]) -> str:
     return choices[0] if term is None else term
 
 
-def shares(design: Design) -> np.ndarray:
-    """Each row's share of the total weight."""
-    mass = np.ones(len(design.rows)) if design.mass is None else design.mass
-    return mass / mass.sum()
-
-
-def partialled(design: Design, columns: Iterable[np.ndarray]) -> np.ndarray:
-    """Weighted least-squares residuals on the controls and the constant, in rows."""
-    weights, targets = shares(design), np.array(list(columns)).T
-    controls = np.array(list(design.within.controls.values())).reshape(-1, len(weights)).T
-    if design.model.intercept:
-        targets, controls = targets - weights @ targets, controls - weights @ controls
-    controls, root = controls / np.linalg.norm(controls, axis=0), np.sqrt(weights)[:, None]
-    return (targets - controls @ np.linalg.lstsq(root * controls, root * targets, rcond=1e-13)[0]).T
-
-
 def standard_error(design: Design, deviations: np.ndarray) -> float:
     """That of a weighted mean with these deviations in each row, allowing for counts and the first cluster."""
-    terms = shares(design) * deviations
+    terms = design.shares * deviations
     if design.cluster:
         return float(np.linalg.norm(np.bincount(design.cluster[0], terms)))
     return float(np.sqrt(np.sum(terms**2 / (1.0 if design.counts is None else design.counts))))
@@ -104,7 +88,7 @@ def binned(design: Design, x: np.ndarray, y: np.ndarray, bins: int) -> np.ndarra
     edges = np.unique(x)
     if len(edges) > bins:
         edges = np.quantile(x, np.arange(1, bins) / bins)
-    codes, weights = np.unique(np.searchsorted(edges, x), return_inverse=True)[1], shares(design)
+    codes, weights = np.unique(np.searchsorted(edges, x), return_inverse=True)[1], design.shares
     totals = np.bincount(codes, weights)
     centres, means = (np.bincount(codes, weights * column) / totals for column in (x, y))
     deviations = (y - means[codes]) / totals[codes]

@@ -18,7 +18,7 @@ from jaxeiv.formulas.design import Design
 from jaxeiv.formulas.encoding import Columns
 from jaxeiv.formulas.evaluating.column_types import is_numeric
 from jaxeiv.formulas.parsing.model import is_marked
-from jaxeiv.report.plots._common import GREY, Fits, axes, binned, chosen, colours, labelled, legend, plain, shares
+from jaxeiv.report.plots._common import GREY, Fits, axes, binned, chosen, colours, labelled, legend, plain
 
 _POINTS = 101
 
@@ -84,7 +84,7 @@ def _regressors(design: Design) -> Columns:
 
 def _path(design: Design, along: str, values: np.ndarray) -> Columns:
     """The terms as one column takes ``values``. In an interaction its partners are at their mean or their mode."""
-    weights, aliases = shares(design), design.model.aliases
+    weights, aliases = design.shares, design.model.aliases
     categorical = {
         aliases.columns[alias] for alias in aliases.within(design.model.regressors) if aliases.is_categorical(alias)
     }
@@ -130,7 +130,7 @@ def _naive(fit: Fit) -> np.ndarray:
         inputs: Any = fit.model_data.inputs
         inputs = replace(inputs, estimator=inputs.estimator.uncorrected(), cov=Robust())
         return flat(estimate_or_raise(replace(fit.model_data, inputs=inputs), "the uncorrected fit", 1).params)
-    y, root = design.within.y[fit.outcome], np.sqrt(shares(design))
+    y, root = design.within.y[fit.outcome], np.sqrt(design.shares)
 
     def residuals(params: np.ndarray) -> np.ndarray:
         return root * (_mean(fit, params)[0] - y)

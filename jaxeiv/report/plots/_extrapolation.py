@@ -31,7 +31,7 @@ def draw_extrapolation(fit: Fit, term: str, ax: Axes) -> None:
     for grid, style in (np.linspace(-1, 0), ":"), (np.linspace(0, added[-1]), "-"):
         ax.plot(grid, np.polyval(details["extrapolant"][:, at], grid), style, color=GREY, lw=1.2)
     ax.plot(added[0], slopes[0], "s", color=GREY, label="Naive")
-    ax.plot(added[1:], slopes[1:], "o", color=GREY, ms=4, label="With added error")
+    ax.plot(added[1:], slopes[1:], "o", color=GREY, ms=4, label="Added error")
     ax.plot([-1, -1], fit.conf_int().loc[term], color=COLOURS[0], lw=1.8, solid_capstyle="butt")
-    ax.plot(-1, fit.params[term], "o", color=COLOURS[0], label="Extrapolated, 95%")
+    ax.plot(-1, fit.params[term], "o", color=COLOURS[0], label="Corrected")
     ax.set(xlabel=r"Added error $\lambda$, in error variances", ylabel=f"Coefficient on {plain(term)}")

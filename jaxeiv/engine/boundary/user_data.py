@@ -1,0 +1,105 @@
+"""What `gmm` and `minimize` share: from a user's function, start and data to the inputs of a program."""
+
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from jaxeiv.engine.boundary.checks import require_search_options, require_usable_jax
+from jaxeiv.engine.errors import InputError
+from jaxeiv.engine.pytrees import as_parameters, as_read_by, leaf_labels
+from jaxeiv.engine.result import Estimate
+from jaxeiv.engine.rows.by_label import in_one_order, named_column, on_one_index, with_time
+from jaxeiv.engine.rows.intake import as_rows, make_table
+from jaxeiv.engine.rows.shares import LacksShare, share_shapes
+from jaxeiv.engine.run import Inputs, run
+from jaxeiv.engine.variance.choices import as_covariance
+from jaxeiv.engine.variance.covariance import Textbook
+
+Model = Any  # a `UserMoments` or a `UserLoss`
+
+
+class UserData(NamedTuple):
+    """The arguments that do not describe the model."""
+
+    data: Any
+    weights: Any
+    counts: Any
+    cluster: Any
+    cov: Any
+    influence: bool
+
+
+def run_on(
+    given: UserData, model: Model, finish: Callable[[Model, PyTree], Model] = lambda model, _: model
+) -> tuple[Inputs, Estimate]:
+    """Check everything, and estimate. ``finish`` checks the model's own options, given the shapes of a row."""
+    require_usable_jax()
+    require_search_options(model.optimizer, model.max_steps)
+    data, index = on_one_index(given.data, "data")
+    options = {name: named_column(name, getattr(given, name), data) for name in ("weights", "counts", "cluster")}
+    options, index = in_one_order(options, index)
+    cov = with_time(as_covariance(given.cov), index, data)
+    if isinstance(cov, Textbook) and cov.iid:
+        raise InputError(
+            'a function of your own has no formula for homoskedastic errors; use cov="robust" or cov="textbook"'
+        )
+    while True:
+        try:
+            table = make_table(as_rows(data, partial(_inverts_integers, model)), **options, numeric=False)
+            started = replace(model, init=_start(model, table.row_shapes))
+            cov.check(table)
+            inputs = Inputs(finish(started, table.row_shapes), table, cov, False, np.zeros(()))
+            return inputs, run(inputs, bool(given.influence))
+        except LacksShare as lack:
+            names = data if isinstance(data, Mapping) else getattr(data, "column_names", getattr(data, "columns", ()))
+            if lack.column in model.shares or lack.column not in names:
+                raise
+            model = replace(model, shares=(*model.shares, lack.column))
+
+
+def on_blank_row(model: Model, row: PyTree, params: PyTree) -> PyTree:
+    """What the user's functions make of a row of zeros that is shaped like ``row``."""
+    return model.of_one_row(
+        jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), share_shapes(row, model.shares)), params
+    )
+
+
+def _start(model: Model, row: PyTree) -> PyTree:
+    return as_parameters(as_read_by(model.init, [partial(on_blank_row, model, row)]))
+
+
+def _inverts_integers(model: Model, counted: PyTree, logical: PyTree) -> bool:
+    """Whether the functions apply ``~`` to rows whose booleans are ``counted`` as integers."""
+
+    def operations(rows: PyTree) -> str:
+        row = jax.tree.map(lambda column: column[0], rows)
+        return str(jax.make_jaxpr(partial(on_blank_row, model, row))(_start(model, row)))
+
+    try:
+        on_integers = operations(counted)
+    except Exception:  # it is raised again when the function is traced for the fit
+        return False
+    if not re.search(r"i64\[[\d,]*\] = not ", on_integers):
+        return False
+    if operations(logical).count(" = or ") > on_integers.count(" = or "):
+        raise InputError(
+            "the function both inverts and adds boolean columns, whose sum is then no count; write 1 - a for ~a"
+        )
+    return True
+
+
+def nudged(theta: Array) -> Array:
+    """``theta`` and a point near it, at which a derivative is unlikely to be 0 by chance."""
+    return jnp.stack([theta, theta + 0.01 * (1 + jnp.abs(theta)) * jnp.cos(1.0 + jnp.arange(len(theta)))])
+
+
+def unused(init: PyTree, used: Any) -> str:
+    """The labels of the parameters that are not ``used``."""
+    return ", ".join(label for label, is_used in zip(leaf_labels(init), np.asarray(used), strict=True) if not is_used)

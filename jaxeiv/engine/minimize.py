@@ -1,0 +1,85 @@
+"""`minimize`, the entry point for a user's own loss."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.core import Tracer
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, ArrayLike, PyTree
+
+from jaxeiv.engine.boundary.user_data import UserData, nudged, run_on, unused
+from jaxeiv.engine.errors import InputError
+from jaxeiv.engine.result import Estimate
+from jaxeiv.engine.run import evaluate
+from jaxeiv.engine.sample import Sample
+from jaxeiv.engine.solving.losses.user_loss import UserLoss
+from jaxeiv.engine.solving.optimizers import Optimizer
+from jaxeiv.engine.status import Failure
+from jaxeiv.engine.variance.covariance import Covariance
+
+
+def minimize(
+    loss: Callable[[PyTree, Any], ArrayLike],
+    init: PyTree,
+    data: Any,
+    *,
+    optimizer: Optimizer | None = None,
+    max_steps: int | None = None,
+    weights: ArrayLike | str | None = None,
+    counts: ArrayLike | str | None = None,
+    cluster: ArrayLike | str | None = None,
+    cov: Covariance | str = "robust",
+    influence: bool = False,
+) -> Estimate:
+    """Find the parameters that minimise the mean of ``loss(params, row)``: M-estimation and maximum likelihood.
+
+    Standard errors are of the sandwich form (Huber 1967), and need two derivatives of the loss. A saddle point or a
+    flat direction is a failure. Even after a failure, ``details`` has the ``"last"`` parameters of the search, the
+    mean ``"loss"`` there, and the number of ``"steps"``.
+
+    Args:
+        loss: Maps the parameters and one row to a number, such as minus the log likelihood.
+        init: Starting values, as any pytree.
+        data: A pytree of arrays with rows first, or a data frame, whose row is a dict by column name.
+        optimizer: Any optax optimizer; by default, damped Newton steps.
+        max_steps: By default 2,000 Newton steps, or 10,000 of an optax optimizer.
+        weights: Sampling weights. Like ``counts`` and ``cluster``, they may be the name of a column of ``data``.
+        counts: Frequency weights.
+        cluster: Integer codes below n, ``(n,)`` or ``(n, 2)``.
+        cov: As in `estimate`.
+        influence: Whether to keep each row's influence.
+
+    Raises:
+        InputError: If the loss is not finite at ``init``, or ignores a parameter. Under ``jit`` that sets the status.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxeiv as eiv
+        >>> def loss(rate, wait):  # the exponential distribution
+        ...     return rate * wait - jnp.log(rate)
+        >>> estimate = eiv.minimize(loss, 1.0, jnp.array([1.0, 2.0, 3.0, 10.0]))
+        >>> print(estimate.params.round(6), estimate.bse.round(3))
+        0.25 0.11
+    """
+    if not callable(loss):
+        raise InputError("loss must be a function, as in lambda params, row: (row - params) ** 2")
+    given = UserData(data, weights, counts, cluster, cov, influence)
+    inputs, estimate = run_on(given, UserLoss(loss, init, optimizer, max_steps))
+    if isinstance(code := estimate.status.code, Tracer):
+        return estimate
+    if code == Failure.LOSS_NOT_FINITE and estimate.details["steps"] == 0:
+        raise InputError(estimate.status.message)
+    if int(code) in (Failure.LOSS_FLAT, Failure.NO_CURVATURE) and (
+        names := unused(estimate.params, evaluate(inputs, _used))
+    ):
+        raise InputError(
+            f"the loss has no derivative in the parameter {names}; remove it from init, or use it smoothly"
+        )
+    return estimate
+
+
+def _used(model: UserLoss, sample: Sample) -> Array:
+    """Which parameters move the loss of any row, at the start or near it."""
+    spreads = jax.vmap(model.mean_loss(sample).spread)(nudged(ravel_pytree(model.init)[0]))
+    return jnp.any(spreads != 0, axis=(0, 1))

@@ -1,0 +1,77 @@
+"""Checking that a search ended at a minimum, and giving that its influences."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxeiv.engine.linalg import general_inverse
+from jaxeiv.engine.sample import Sample
+from jaxeiv.engine.solving.losses.descent import Descent
+from jaxeiv.engine.solving.losses.expansion import Curvature, Expand, Expansion
+from jaxeiv.engine.solving.optimum import implicit_root
+from jaxeiv.engine.solving.search import CLOSE_ENOUGH
+from jaxeiv.engine.status import Failure, Status
+from jaxeiv.engine.variance.influence import derivative_only
+
+_HIDDEN = 1e-10  # a relative change in the loss
+_EXACT = 1e-8  # a relative step that is close enough where the rows fit exactly
+
+
+class Minimum(NamedTuple):
+    """The estimate, and the loss around it. Influences go through ``theta`` alone."""
+
+    theta: Float[Array, "k"]
+    status: Status
+    at: Expansion
+
+
+def _is_stationary(at: Expansion, theta: Array, start: Array) -> Array:
+    """Whether a point is within a thousandth of a standard error, or within rounding error, of a gradient of 0."""
+    return (at.gap <= CLOSE_ENOUGH) | (Curvature.of(at.hessian).relative_step(at.gradient, theta, start) <= _EXACT)
+
+
+def _has_levelled_out(at: Expansion, theta: Array) -> Array:
+    """Whether a parameter has run so far that rounding hides it from every row."""
+    assert at.value is not None
+    unseen = (jnp.diag(at.spread) == 0) & (theta != 0)
+    return jnp.any(unseen & (jnp.abs(jnp.diag(at.hessian)) * theta**2 < _HIDDEN * jnp.abs(at.value)))
+
+
+def _verdict(at: Expansion, found: Descent, start: Array) -> Status:
+    curvature = Curvature.of(at.hessian)
+    return (
+        Status.require(at.is_finite, Failure.LOSS_NOT_FINITE)
+        & Status.require(jnp.any(at.hessian != 0), Failure.NO_CURVATURE)
+        & Status.require(_is_stationary(at, found.theta, start), Failure.NO_MINIMUM, found.steps)
+        & Status.require(~curvature.is_flat(at.spread) & ~_has_levelled_out(at, found.theta), Failure.LOSS_FLAT)
+        & Status.require(curvature.values[0] > 0, Failure.SADDLE_POINT)
+    )
+
+
+def differentiate_minimum(
+    sample: Sample, expand: Expand, gradient: Callable[..., Array], found: Descent, start: Array
+) -> Minimum:
+    """By the implicit function theorem on a gradient of 0.
+
+    Args:
+        sample: The rows.
+        expand: The mean loss to second order.
+        gradient: ``gradient(theta, known=None)`` is its gradient, as a `Sample.mean` that may be ``known``.
+        found: Where a search ended.
+        start: Where it began.
+    """
+
+    def at_the_end() -> tuple:
+        theta = implicit_root(gradient, found.theta)
+        at = expand(theta)
+        response = general_inverse(at.hessian)
+        # The Hessian is at hand, so one Newton step takes the search's tolerance down to rounding error.
+        polish = lax.stop_gradient(-response @ at.gradient)
+        return theta, at, response, polish, _verdict(lax.stop_gradient(at), found, start)
+
+    theta, at, response, polish, status = sample.once(at_the_end)
+    moved = response @ (gradient(theta, at.gradient) - at.gradient)
+    return Minimum(theta + polish - derivative_only(moved), status, at)

@@ -1,0 +1,45 @@
+"""A second search, for moments that are the gradient of a loss, such as scores and normal equations.
+
+Making their norm small squares the condition number, and meets minima that are no roots. Descending the loss does
+neither, and needs no more than the moments and their Jacobian, which is symmetric in just this case.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, PyTree
+
+from jaxeiv.engine.linalg import scale_of
+from jaxeiv.engine.rows.columns import cross
+from jaxeiv.engine.rows.table import Block
+from jaxeiv.engine.solving.losses.descent import NEWTON_STEPS, descend_from_scores
+from jaxeiv.engine.solving.losses.expansion import Expansion
+from jaxeiv.engine.solving.problem import Problem
+from jaxeiv.engine.status import Failure, Status
+
+
+def downhill_if_lost(
+    problem: Problem, start: PyTree, found: PyTree, status: Status, covariance: Array
+) -> tuple[PyTree, Status, Array]:
+    """A search's end, status and scales if it ``found`` a root; otherwise those of a descent from ``start``.
+
+    Call it under `detached`. The problem must have as many moments as parameters, and no transform.
+    """
+    theta, unravel = ravel_pytree(start)
+
+    def expand(theta: Array) -> Expansion:
+        def of_block(block: Block) -> Expansion:
+            def mean(theta: Array) -> tuple[Array, tuple[Array, Array]]:
+                terms = problem.moments_at(unravel(theta))(block.rows)
+                return (total := terms @ (block.count * block.share)), (total, terms)
+
+            jacobian, (total, terms) = jax.jacfwd(mean, has_aux=True)(theta)
+            return Expansion(None, total, jacobian, cross(terms, terms, block.count * block.share**2))
+
+        return problem.sample.sum_of_blocks(of_block)
+
+    lost = status.code == Failure.NOT_CONVERGED
+    steps = jnp.where(lost, NEWTON_STEPS if problem.max_steps is None else problem.max_steps, -1)
+    root, at, stationary = descend_from_scores(expand, theta, steps)
+    better = unravel(root), Status.success(), jnp.diag(scale_of(at.spread) ** 2)
+    return jax.tree.map(lambda new, old: jnp.where(stationary, new, old), better, (found, status, covariance))

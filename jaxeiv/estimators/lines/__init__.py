@@ -1,0 +1,1 @@
+"""Lines through points that have errors in every coordinate."""

@@ -1,0 +1,1 @@
+"""A linear model over all the reliabilities that its data allow."""

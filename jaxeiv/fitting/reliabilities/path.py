@@ -1,0 +1,82 @@
+"""A model's estimates as a function of the reliability, and where their signs and significance change."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxeiv.engine.errors import EstimationError
+from jaxeiv.estimators.reliability import Reliability
+from jaxeiv.fitting.coefficients import Coefficients
+from jaxeiv.fitting.estimation import estimate_or_raise
+
+_SPACINGS = (0.05, 0.02, 0.01, 0.005, 0.002, 0.001)
+_FEWEST = 7  # reliabilities in a table
+
+
+class Stop(NamedTuple):
+    """The tidy table at one reliability, which is NaN if that is too low for any estimate; and its warnings."""
+
+    table: pd.DataFrame
+    warnings: list[str]
+
+
+def usual_reliabilities(least: float) -> np.ndarray:
+    """Round values from 1 down to the ``least``."""
+    spacing = next((one for one in _SPACINGS if 1 - least >= (_FEWEST - 1) * one), _SPACINGS[-1])
+    values = np.round(1 - spacing * np.arange(int((1 - least) / spacing) + 1), 6)
+    return values[values > 0]
+
+
+class ReliabilityPath:
+    """Refits of the rows of ``first``, with one reliability for all its mismeasured terms."""
+
+    def __init__(self, first: Coefficients, alpha: float) -> None:
+        self._data, self._alpha = first.model_data, alpha
+        self._stops = {1.0: Stop(first.tidy(alpha), first.warnings)}
+
+    def at(self, reliability: float) -> Stop:
+        if reliability not in self._stops:
+            estimator = Reliability(np.full(len(self._data.names.x), reliability))
+            data, first = self._data.with_estimator(estimator), self._stops[1.0].table
+            try:
+                fit = Coefficients(estimator, data, estimate_or_raise(data, str(estimator), 1))
+                self._stops[reliability] = Stop(fit.tidy(self._alpha), fit.warnings)
+            except EstimationError as error:
+                blank = first.assign(**dict.fromkeys(first.columns[1:], np.nan))
+                self._stops[reliability] = Stop(
+                    blank, [f"There is no estimate, since {str(error).partition(': ')[2]}."]
+                )
+        return self._stops[reliability]
+
+    def changes(self, least: float) -> dict[str, np.ndarray]:
+        """For each term, the highest reliability at which its sign changes, and at which its significance does.
+
+        Each is NaN if there is none down to the ``least``.
+        """
+        grid = [*usual_reliabilities(least), *[least] * (least > 0)]
+        grid = [one for one in grid if self.at(one).table["estimate"].notna().all()]
+        found = {
+            column: np.array([_first_zero(partial(self._value, column, at), grid) for at in range(self._terms)])
+            for column in ("estimate", "conf_low", "conf_high")
+        }
+        significance = np.fmax(found["conf_low"], found["conf_high"])
+        return {"sign_changes_at": found["estimate"], "significance_changes_at": significance}
+
+    @property
+    def _terms(self) -> int:
+        return len(self._stops[1.0].table)
+
+    def _value(self, column: str, position: int, reliability: float) -> float:
+        return self.at(reliability).table[column].iloc[position]
+
+
+def _first_zero(fn: Callable[[float], float], grid: list[float]) -> float:
+    from scipy.optimize import brentq
+
+    for high, low in zip(grid, grid[1:], strict=False):
+        if fn(high) * fn(low) < 0 or fn(low) == 0 != fn(high):
+            return float(brentq(fn, low, high, xtol=1e-7))  # pyright: ignore[reportArgumentType]
+    return np.nan

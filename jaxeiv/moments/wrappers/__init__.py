@@ -1,0 +1,1 @@
+"""Corrections that turn a user's moment function or loss into another."""
