@@ -8,10 +8,10 @@ theme:
 nav:
   - Which estimator?: index.md
   - Coming from Stata or R: stata-and-r.md
-  - Estimators: [linear.md, generalised.md, lewbel.md, lewbel-system.md, cumulants.md, igmm.md, polynomials.md, curves.md]
+  - Estimators: [linear.md, error-bars.md, generalised.md, lewbel.md, lewbel-system.md, cumulants.md, igmm.md, polynomials.md, curves.md]
   - Uncertainty: [standard-errors.md, inference.md]
   - Data and results: [files.md, formulas.md, tables-and-plots.md, command-line.md]
-  - The engine: [own-moments.md, own-estimator.md, large-data.md, performance.md]
+  - The engine: [own-moments.md, any-model.md, own-estimator.md, large-data.md, performance.md]
   - api.md
   - contributing.md
 

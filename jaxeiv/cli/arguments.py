@@ -50,7 +50,7 @@ class _CommandParser(argparse.ArgumentParser):
 
 def _add_model(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("file", metavar="FILE", help="a CSV, TSV, Stata, Parquet or .xlsx file")
+    add("file", metavar="FILE", help="CSV or similar, Excel, Stata, SAS, SPSS, Parquet or Feather; - is standard input")
     add("formula", metavar="FORMULA", help="me() marks a mismeasured regressor, and fixed effects follow |")
     add("--weights", metavar="COLUMN", help="sampling weights")
     add("--counts", metavar="COLUMN", help="frequency weights")
@@ -66,15 +66,33 @@ def _add_output(command: argparse.ArgumentParser) -> Any:
     return add
 
 
+def _header(text: str) -> int:
+    if text.lower() in ("none", "false"):
+        return False
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"give a row's number, or none, not {text!r}")
+    return int(text)
+
+
 def _add_reading(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("reading, for when a message asks").add_argument
     add("--sheet", help="a workbook's sheet, by name or counting from 1")
-    add("--header", type=int, metavar="ROW", help="the row of column names, counting from 1")
+    add("--header", type=_header, metavar="ROW", help="the row of column names, counting from 1; or none")
+    add("--start", type=int, metavar="ROW", help="the first row of data, counting from 1")
     add("--footer", type=int, metavar="ROWS", help="how many rows to skip at the end")
+    add(
+        "--rows",
+        choices=["all", "no-totals"],
+        help="keep what looks like totals and notes, or skip all labelled totals",
+    )
     add("--separator", metavar="CHAR", help="the character between cells, or tab")
     add("--decimal", metavar="CHAR", help="the decimal mark, a point or a comma")
     add("--encoding", help="the text's encoding, as in cp1251")
     add("--missing", action="append", metavar="CELL", help="a cell that means missing, in place of the usual ones")
+    add("--text", action="append", metavar="COLUMNS", help="columns to keep as they are written, such as codes")
+    add(
+        "--numbers", action="append", metavar="COLUMNS", help="columns to read as numbers, even if they look like codes"
+    )
 
 
 def _add_fit(commands: Any) -> None:

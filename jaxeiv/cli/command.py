@@ -5,6 +5,7 @@ import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from types import FunctionType
 from typing import Any
@@ -41,8 +42,9 @@ def _escaping(stream: Any) -> Iterator[None]:
 def _exit_status(argv: Sequence[str] | None) -> int:
     try:
         try:
-            with warnings_as_lines(), rare_garbage_collection():
+            with warnings_as_lines() as said, rare_garbage_collection():
                 args = parse_arguments(argv)
+                args.said = said
                 return _fit(args) if args.command == "fit" else _sensitivity(args)
         except SystemExit as stop:
             return int(stop.code or 0)
@@ -108,19 +110,29 @@ def _fit(args: argparse.Namespace) -> int:
     return report(results, titles, args)
 
 
-def _data_file(path: str, args: argparse.Namespace) -> Any:
+def _data_file(path: str, args: argparse.Namespace, first: bool = True) -> Any:
+    """The options that say where the table is apply only to the ``first`` file."""
     from jaxeiv.files.data_file import DataFile
-    from jaxeiv.files.grid import Options
+    from jaxeiv.files.options import Options
 
+    if path == "-" and not first:
+        raise InputError("only FILE can be standard input")
+    piped, path = (sys.stdin.buffer.read(), "standard input") if path == "-" else (None, path)
+    names = ["decimal", "encoding", "missing", "rows", *["sheet", "header", "footer", "start"] * first]
     separator = "\t" if args.separator in ("tab", r"\t") else args.separator
-    place = (args.sheet, args.header, args.footer) if path is args.file else (None, None, None)
-    reading = Options(*place, separator, args.decimal, args.encoding, args.missing)
-    return DataFile(path, reading)
+    options = Options(separator=separator, **{name: getattr(args, name) for name in names})
+    if args.text or args.numbers:
+        own = DataFile(path, options, piped).names
+        lists = {name: column_list(getattr(args, name), own) or [] for name in ("text", "numbers")}
+        options = replace(
+            options, **{name: [one for one in lists[name] if first or one in own] or None for name in lists}
+        )
+    return DataFile(path, options, piped)
 
 
 def _inputs(args: argparse.Namespace, names: Sequence[str]) -> dict[str, Any]:
     """Those that were given, among the inputs that only some estimators take."""
-    validation = None if args.validation is None else _data_file(args.validation, args)
+    validation = None if args.validation is None else _data_file(args.validation, args, first=False)
     inputs = {
         "replicate": columns_by_term("replicate", args.replicate, names),
         "truth": columns_by_term("truth", args.truth, names if validation is None else validation.names),

@@ -11,7 +11,8 @@ from jaxeiv.engine.errors import EstimationError, IdentificationWarning, InputEr
 
 
 @contextmanager
-def warnings_as_lines() -> Iterator[None]:
+def warnings_as_lines() -> Iterator[set[str]]:
+    """It gives the set of those that have been said."""
     seen = set()
 
     def show(message: Any, *_: Any, **__: Any) -> None:
@@ -25,7 +26,7 @@ def warnings_as_lines() -> Iterator[None]:
         warnings.simplefilter("ignore", IdentificationWarning)  # this and the next are reported with the fits
         warnings.filterwarnings("ignore", r"[\d,]+ groups? failed")
         warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-        yield
+        yield seen
 
 
 def say_once(level: str, messages: list[tuple[str, str]], everyone: int) -> None:

@@ -33,7 +33,7 @@ def report(results: dict[str, Any], titles: dict[str, str], args: argparse.Names
         if args.format in ("csv", "json") or not sys.stdout.isatty():
             for level, kind in ("note", "notes"), ("warning", "warnings"):
                 said = [(label, message) for label, fit in fits.items() for message in getattr(fit, kind)]
-                say_once(level, said, len(fits))
+                say_once(level, [pair for pair in said if pair[1] not in args.said], len(fits))
         sys.stdout.write(writers[args.format]())
         for label, fit in fits.items() if args.first_stage and args.format == "text" else ():
             sys.stdout.write(f"\n{label}: {fit.first_stage()}\n" if has_first_stage(fit) else "")
@@ -61,7 +61,7 @@ def report_sensitivity(result: Any, args: argparse.Namespace) -> None:
     }
     if args.format in ("csv", "json") or not sys.stdout.isatty():
         for level, messages in ("note", result.notes), ("warning", result.warnings):
-            for message in messages:
+            for message in (message for message in messages if message not in args.said):
                 say(level, message)
     sys.stdout.write(writers[args.format]())
     if args.plot:

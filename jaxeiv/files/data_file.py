@@ -1,43 +1,47 @@
-"""Telling a file's format, and naming the file in errors."""
+"""Telling a file's format, reporting what its reader guessed, and naming the file and its lines in errors."""
 
-import bz2
-import codecs
-import gzip
 import io
-import lzma
 import os
-import zipfile
-from collections.abc import Iterator, Sequence
+import re
+import warnings
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
-import numpy as np
 import pandas as pd
 
 from jaxeiv.engine.errors import InputError
+from jaxeiv.files.columnar import Feather, Parquet
 from jaxeiv.files.delimited import Delimited
 from jaxeiv.files.frames import checked_columns, nearest_hint, table_frame
-from jaxeiv.files.grid import Options
-from jaxeiv.files.parquet import Parquet
+from jaxeiv.files.limits import check_columns
+from jaxeiv.files.options import Guess, Loaded, Options, cure
+from jaxeiv.files.sas_spss import SasOrSpss, kind_of
 from jaxeiv.files.stata import Stata
+from jaxeiv.files.unpacking import Contents, contents_of
 
-_DECOMPRESSORS = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
-_UNSUPPORTED = {".xls", ".xlsb", ".ods", ".numbers", ".sav", ".sas7bdat", ".xpt", ".rds", ".rda", ".rdata", ".mat"}
-_UNSUPPORTED |= {".json", ".pkl", ".pickle", ".feather", ".arrow", ".h5", ".npy", ".npz", ".pdf", ".docx", ".html"}
-_FORMATS = "save it as CSV, Stata .dta, Parquet or .xlsx"
+_UNSUPPORTED = {".numbers", ".rds", ".rda", ".rdata", ".mat", ".json", ".pkl", ".pickle", ".h5", ".npy", ".npz"}
+_UNSUPPORTED |= {".pdf", ".docx", ".html", ".tar"}
+_MOST_REPORTS = 10  # about single columns
 
 
 class DataFile:
-    """A file with the options to read it by. It can stand for a path as ``data``, and remembers its last load."""
+    """A file with the options to read it by. It can stand for a path as ``data``, and remembers its last load.
 
-    def __init__(self, path: str | os.PathLike, options: Options | None = None) -> None:
+    Args:
+        path: The file, or what to call ``piped`` bytes.
+        options: The user's options.
+        piped: The contents, if they have been read already.
+    """
+
+    def __init__(self, path: str | os.PathLike, options: Options | None = None, piped: bytes | None = None) -> None:
         if not isinstance(path, str | os.PathLike):
             raise InputError(f"a path is needed, not a {type(path).__name__}")
         self.path, self.options = Path(os.path.expanduser(path)), options or Options()  # noqa: PTH111
-        self._loaded: pd.DataFrame | None = None
-        _check_options(self.options)
+        self._piped, self._loaded = piped, None
+        self._guesses: dict[Guess, None] = {}
 
     @property
     def names(self) -> list[str]:
@@ -45,14 +49,49 @@ class DataFile:
             return self._source.names
 
     def load(self, columns: Sequence[str] | None = None) -> pd.DataFrame:
-        """The named columns, or all."""
+        """The named columns, or all. Each guess comes as a warning, the first time that it is made."""
         with self._explained():
-            if columns is None:
-                return self._source.load(None)
-            columns = checked_columns(columns, self._source.names)
-            if self._loaded is None or not set(columns) <= set(self._loaded.columns):
+            check_columns(len(names := self._source.names))
+            checked_columns([*(self.options.text or ()), *(self.options.numbers or ())], names)
+            columns = None if columns is None else checked_columns(columns, names)
+            if columns is None or self._loaded is None or not set(columns) <= set(self._loaded.frame.columns):
                 self._loaded = self._source.load(columns)
-            return table_frame(self._loaded, columns)
+        loaded: Loaded = self._loaded
+        others = [Guess(f"{self._contents.name} was read, and not {', '.join(self._contents.others[:5])}")]
+        new = [
+            guess for guess in [*others * bool(self._contents.others), *loaded.guesses] if guess not in self._guesses
+        ]
+        self._guesses |= dict.fromkeys(new)
+        for message in self._reports(new):
+            warnings.warn(message, stacklevel=3)
+        return loaded.frame if columns is None else table_frame(loaded.frame, columns)
+
+    def notes(self, columns: Collection[str]) -> list[str]:
+        """What was guessed about the whole table and about these columns."""
+        return self._reports([guess for guess in self._guesses if guess.column is None or guess.column in columns])
+
+    def _reports(self, guesses: list[Guess]) -> list[str]:
+        own = [guess for guess in guesses if guess.column is not None]
+        messages = [guess.message for guess in guesses if guess.column is None]
+        messages += [guess.message for guess in own[:_MOST_REPORTS]]
+        if rest := list(dict.fromkeys(str(guess.column) for guess in own[_MOST_REPORTS:])):
+            shown = ", ".join(rest[:20]) + ", ..." * (len(rest) > 20)
+            messages.append(f"there were guesses in {len(rest):,} more columns ({shown}); read each alone to see them")
+        return [f"{self.path.name}: {message}." for message in messages]
+
+    @contextmanager
+    def locating(self) -> Iterator[None]:
+        """Meanwhile, an error about a row of the loaded table gives its place in the file."""
+        try:
+            yield
+        except InputError as error:
+            lines = None if self._loaded is None else self._loaded.lines
+            if lines is None or not (row := re.search(r"\bat row (\d+)", str(error))) or int(row[1]) >= len(lines):
+                raise
+            message = str(error).replace(row[0], f"in {self._source.unit} {lines[int(row[1])]} of {self.path.name}")
+            if word := re.search(r"holds '([^']*)'", message):
+                message += f": {cure('missing', [word[1]])}"
+            raise InputError(message) from None
 
     @contextmanager
     def _explained(self) -> Iterator[None]:
@@ -76,70 +115,45 @@ class DataFile:
             cause = getattr(error, "strerror", None) or f"it is damaged or cut short ({error})"
             raise InputError(f"{self.path}: {cause}") from error
 
-    @cached_property
-    def _piped(self) -> bytes | None:
-        """The contents of a pipe, which can be read only once."""
-        return None if self.path.is_file() else self.path.read_bytes()
-
     def _raw(self) -> IO[bytes]:
         return self.path.open("rb") if self._piped is None else io.BytesIO(self._piped)
 
     @cached_property
+    def _contents(self) -> Contents:
+        if self._piped is None and not self.path.is_file():  # a pipe, which can be read only once
+            self._piped = self.path.read_bytes()
+        size = self.path.stat().st_size if self._piped is None else len(self._piped)
+        return contents_of(self._raw, self.path.name, size)
+
+    @cached_property
     def _source(self) -> Any:
         """The reader for this kind of file, told by its first bytes where they say."""
-        suffixes = [suffix.lower() for suffix in self.path.suffixes[-2:]] or [""]
-        opener, start = self._raw, _start(self._raw)
-        decompress = next((function for magic, function in _DECOMPRESSORS.items() if start.startswith(magic)), None)
-        if decompress:
-            opener = lambda: decompress(self.path if self._piped is None else self._raw())  # noqa: E731
-            start = _start(opener)
+        contents, every = self._contents, list(vars(self.options))
+        start, suffix = contents.start, PurePosixPath(contents.name).suffix.lower()
         if not start:
             raise InputError("it is empty")
-        if start.startswith(b"PK\x03\x04"):
-            with opener() as stream, zipfile.ZipFile(stream) as archive:
-                if "xl/workbook.xml" not in archive.namelist():
-                    raise InputError(f"it is an archive, or a format that cannot be read; unpack it, or {_FORMATS}")
+        if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
             from jaxeiv.files.workbook import Workbook
 
             self._refuse_options("a workbook", "separator", "encoding")
-            return Workbook(opener, self.options)
-        if start.startswith(b"\xd0\xcf\x11\xe0"):
-            raise InputError("it is an old Excel file, or has a password; save it as .xlsx with no password")
-        if start.startswith(b"PAR1"):
-            self._refuse_options("a Parquet file", *vars(self.options))
-            return Parquet(opener)
-        if start.startswith(b"<stata_dta>") or ".dta" in suffixes:
-            self._refuse_options("a Stata file", *vars(self.options))
-            return Stata(opener)
-        # Programs often export text under the name .xls.
-        if suffixes[-1] in _UNSUPPORTED - {".xls"} or start.lower().startswith((b"<!doctype", b"<html", b"<?xml")):
-            raise InputError(f"this format cannot be read; {_FORMATS}")
+            return Workbook(contents.seekable(), self.options)
+        for magic, name, reader in (b"PAR1", "Parquet", Parquet), ((b"ARROW1", b"FEA1"), "Feather", Feather):
+            if start.startswith(magic):
+                self._refuse_options(f"a {name} file", *every)
+                return reader(contents.seekable())
+        if start.startswith(b"<stata_dta>") or suffix == ".dta":
+            self._refuse_options("a Stata file", *every)
+            return Stata(contents.seekable())
+        if kind := kind_of(start, suffix):
+            self._refuse_options("a SAS or SPSS file", *(name for name in every if name != "encoding"))
+            return SasOrSpss(contents.seekable(), kind, self.options.encoding)
+        # Programs often export text under the name .xls, so that is not refused.
+        if suffix in _UNSUPPORTED or start[257:262] == b"ustar" or re.match(rb"(?i)<!doctype|<html|<\?xml", start):
+            raise InputError("this format cannot be read; save it as CSV, Stata .dta, Parquet or .xlsx")
         self._refuse_options("a text file", "sheet")
-        on_disk = self._piped is None and decompress in (None, gzip.open)
-        return Delimited(opener, self.options, self.path if on_disk else None, decompress is gzip.open)
+        return Delimited(contents.opener, self.options)
 
     def _refuse_options(self, kind: str, *names: str) -> None:
         for name in names:
             if getattr(self.options, name) is not None:
                 raise InputError(f"the option {name!r} does not apply to {kind}")
-
-
-def _start(opener: Any) -> bytes:
-    with opener() as stream:
-        return stream.read(16)
-
-
-def _check_options(options: Options) -> None:
-    if options.decimal not in (None, ".", ","):
-        raise InputError(f"decimal must be '.' or ',', not {options.decimal!r}")
-    if options.separator is not None and (len(options.separator) != 1 or options.separator in '"\r\n'):
-        raise InputError(f"separator must be one character other than a quote, not {options.separator!r}")
-    for name, value, least in ("header", options.header, 1), ("footer", options.footer, 0):
-        if value is not None and (not isinstance(value, int | np.integer) or value < least):
-            raise InputError(f"{name} must be a whole number from {least}, not {value!r}")
-    if options.missing is not None and not all(isinstance(marker, str) for marker in options.missing):
-        raise InputError(f"missing must list cells as text, such as ['-999', 'NA'], not {options.missing!r}")
-    try:
-        codecs.lookup(options.encoding or "utf-8")
-    except LookupError:
-        raise InputError(f"{options.encoding!r} is not an encoding; examples are 'cp1251' and 'shift_jis'") from None

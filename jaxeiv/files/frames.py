@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from jaxeiv.engine.boundary.labels import on_index
 from jaxeiv.engine.errors import InputError
-from jaxeiv.files.cells import to_series
+from jaxeiv.files.text.arrays import to_series
 
 
 def table_names(data: Any) -> list[str]:
@@ -31,7 +31,8 @@ def table_frame(data: Any, columns: Sequence[str] | None = None) -> pd.DataFrame
     names = table_names(data)
     columns = checked_columns(names if columns is None else columns, names)
     if isinstance(data, pd.DataFrame):
-        found = {name: names.index(name) for name in columns}
+        positions = {name: at for at, name in enumerate(names)}
+        found = {name: positions[name] for name in columns}
         series = {
             name: data.iloc[:, at] if at < data.shape[1] else data.index.get_level_values(name)
             for name, at in found.items()
@@ -106,6 +107,13 @@ def _typed(column: Any, dates: bool, from_pandas: bool) -> pd.Series:
     if pa.types.is_dictionary(column.type) and not (column.type.ordered or from_pandas):
         return series.cat.reorder_categories(series.cat.categories.sort_values())
     return series
+
+
+def without_empty_text(frame: pd.DataFrame) -> pd.DataFrame:
+    """The frame with its empty strings missing, which is what they mean to Stata, SAS and SPSS."""
+    for name in frame.select_dtypes(exclude="number"):
+        frame[name] = frame[name].mask(frame[name] == "")
+    return frame
 
 
 def _from_mapping(data: dict[str, Any]) -> pd.DataFrame:

@@ -12,7 +12,7 @@ import numpy as np
 from jaxeiv.engine.boundary.process import one_thread_at_a_time
 from jaxeiv.engine.errors import IdentificationWarning
 from jaxeiv.engine.estimator import Estimator
-from jaxeiv.files.read import column_names
+from jaxeiv.files.read import column_names, locating, opened
 from jaxeiv.fitting.result import Fit, fit_model
 from jaxeiv.formulas.parsing.parse import parse
 from jaxeiv.formulas.task import Task
@@ -82,8 +82,8 @@ def fit(
         {'educ': 0.262, 'exper': 0.112, 'Intercept': 1.795}
     """
     options = {"instruments": instruments, "replicate": replicate, "drivers": drivers, "cluster": cluster}
-    options |= {"truth": truth, "validation": validation, "probability": probability, "offset": offset}
-    with one_thread_at_a_time():
+    options |= {"truth": truth, "validation": opened(validation), "probability": probability, "offset": offset}
+    with one_thread_at_a_time(), locating(data := opened(data)):
         model = parse(
             formula, column_names(data), callers_scope(), **options, weights=weights, counts=counts, demeaning=demeaning
         )
@@ -95,7 +95,9 @@ def fit(
 
 def fit_group(task: Task, positions: np.ndarray | None, suspect: ColumnNames, prefix: str = "", fits: int = 1) -> Fit:
     """Fit the rows at ``positions``, or all, as one of so many ``fits``. Each warning starts with ``prefix``."""
-    result = fit_model(task.model, task.frame, positions, task.estimator, task.cov, fits)
+    with locating(task.data):
+        result = fit_model(task.model, task.frame, positions, task.estimator, task.cov, fits)
+    result.notes = task.notes + result.notes
     if suspect is not None:
         result.estimate = replace(
             result.estimate, diagnostics=result.estimate.diagnostics | {"c_test": result.c_test(suspect)}

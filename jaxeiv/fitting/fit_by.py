@@ -11,7 +11,7 @@ from jaxeiv.engine.boundary.process import one_thread_at_a_time
 from jaxeiv.engine.errors import EstimationError, InputError
 from jaxeiv.engine.estimator import Estimator
 from jaxeiv.engine.pickles import storable
-from jaxeiv.files.read import column_names
+from jaxeiv.files.read import column_names, locating, opened
 from jaxeiv.fitting.fit import ColumnNames, ColumnsByTerm, callers_scope, fit_group
 from jaxeiv.fitting.result import Fit
 from jaxeiv.formulas.parsing.names import named_columns
@@ -70,14 +70,14 @@ def fit_by(
         >>> {south: fit.nobs for south, fit in fits.items()}
         {0: 1795, 1: 1215}
     """
-    available = column_names(data)
+    available = column_names(data := opened(data))
     by = named_columns("fit_by", column, available)
     if not by:
         raise InputError("fit_by needs the name of the column to group by")
     options = {"instruments": instruments, "replicate": replicate, "drivers": drivers, "cluster": cluster}
-    options |= {"truth": truth, "validation": validation, "probability": probability, "offset": offset}
+    options |= {"truth": truth, "validation": opened(validation), "probability": probability, "offset": offset}
     fits = GroupFits()
-    with one_thread_at_a_time():
+    with one_thread_at_a_time(), locating(data):
         model = parse(
             formula, available, callers_scope(), **options, weights=weights, counts=counts, demeaning=demeaning
         )

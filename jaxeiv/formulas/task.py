@@ -1,6 +1,5 @@
 """A model with its table, its estimator and its covariance, matched to each other by their labels."""
 
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -19,7 +18,7 @@ from jaxeiv.engine.variance.choices import as_covariance
 from jaxeiv.engine.variance.covariance import HAC, Covariance
 from jaxeiv.files.data_file import DataFile
 from jaxeiv.files.frames import date_names
-from jaxeiv.files.read import as_frame, column_names
+from jaxeiv.files.read import as_frame, column_names, reading_notes
 from jaxeiv.formulas.design import Design
 from jaxeiv.formulas.evaluating.callers_values import with_callers_values
 from jaxeiv.formulas.evaluating.column_types import is_numeric, own_copy
@@ -38,7 +37,8 @@ class Task:
     Attributes:
         frame: A copy of the columns that the model uses.
         keys: The columns to group by, as they were given.
-        data: The user's table, or its path.
+        data: The user's table, or its file.
+        notes: What was guessed in reading the files.
     """
 
     model: Model
@@ -47,6 +47,7 @@ class Task:
     cov: Covariance
     keys: pd.DataFrame
     data: Any
+    notes: list[str]
 
     @classmethod
     def of(cls, model: Model, data: Any, estimator: Estimator, cov: Any, by: Sequence[str] = ()) -> "Task":
@@ -56,6 +57,7 @@ class Task:
         options = [(str(estimator), name) for name in option_columns(estimator)]
         options += [("time", time)] if isinstance(time, str) else []
         model = replace(model, option_columns=[named_columns(*option, available)[0] for option in options])
+        validation = model.sources.validation
         if isinstance(estimator, Estimator):
             model = _with_validation_table(for_estimator(model, estimator), cov)
         given = as_frame(data, list(dict.fromkeys([*model.columns, *model.sources.with_gaps, *by])) or available[:1])
@@ -71,7 +73,9 @@ class Task:
             if len(time) != len(frame):
                 raise InputError(f"time has {len(time):,} entries, but the table has {len(frame):,} rows")
             cov = HAC(cov.lags, time=time)
-        return cls(model, frame, estimator, cov, given[list(by)], data)
+        used = {*given.columns, *model.sources.truth}
+        notes = [note for source in (data, validation) for note in reading_notes(source, used)]
+        return cls(model, frame, estimator, cov, given[list(by)], data, notes)
 
     def keep_callers_values(self) -> None:
         """Once the fits are done, cut them off from the objects and functions that the formula took from the caller."""
@@ -106,7 +110,7 @@ class Task:
     def _clocks(self) -> list[time_order.Clock]:
         """Columns that the formula does not use count too."""
         available = self.model.aliases.available
-        dated = [] if isinstance(self.data, str | os.PathLike | DataFile) else date_names(self.data)
+        dated = [] if isinstance(self.data, DataFile) else date_names(self.data)
         names = [name for name in available if time_order.may_tell_time(name) or name in dated]
         names = [name for name in names if available.count(name) == 1 and name not in self.frame]
         others = as_frame(self.data, names) if names else {}

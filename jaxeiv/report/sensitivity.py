@@ -11,7 +11,7 @@ from jaxeiv.engine.boundary.process import one_thread_at_a_time
 from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.pickles import storable
 from jaxeiv.estimators.reliability import Reliability
-from jaxeiv.files.read import column_names
+from jaxeiv.files.read import column_names, locating, opened
 from jaxeiv.fitting.fit import ColumnNames, callers_scope, fit_group
 from jaxeiv.fitting.reliabilities.extremes import extremes
 from jaxeiv.fitting.reliabilities.path import ReliabilityPath, usual_reliabilities
@@ -57,7 +57,7 @@ def sensitivity(
     if grid is not None and not (grid.ndim == 1 and grid.size and np.all((grid > 0) & (grid <= 1))):
         raise InputError(f"reliabilities must be a list of numbers above 0 and at most 1, not {grid.tolist()}")
     options = {"weights": weights, "counts": counts, "cluster": cluster, "demeaning": demeaning}
-    with one_thread_at_a_time():
+    with one_thread_at_a_time(), locating(data := opened(data)):
         model = parse(formula, column_names(data), callers_scope(), **options)
         task = Task.of(model, data, Reliability(np.ones(max(len(model.mismeasured), 1))), cov)
     return Sensitivity(fit_group(task, None, None), grid, alpha)

@@ -89,9 +89,9 @@ SAME = {
     "spaces around cells": text(separator="|").replace("|", " | "),
     "space before quotes": text(separator="|", quoting=csv.QUOTE_ALL).replace("|", ", "),
     "aligned with spaces": text(separator=" ", missing="NA").replace(" 199", "    199"),
-    "blank rows": text().replace("\nAcme", "\n\n  \n,,,\nAcme") + ",,,\n\n",
+    "blank lines": text().replace("\nAcme", "\n\n  \nAcme") + "\n\n",
     "title": "Sales, by firm\n\n" + text(),
-    "padded title": "Sales,,,\nRows,7,,\n,,,\n" + text(),
+    "padded title": "Sales,,,\n,,,\n" + text(),
     "groups above names": "Who,,What,\n" + text(),
     "declared separator": "sep=;\n" + text(separator=";"),
     "trailing separator": text().replace("\n", ",\n"),
@@ -112,16 +112,16 @@ def test_ways_of_saving_give_the_clean_table(kind, read):
 
 
 SKIPPED = {
-    "total": (text([*ROWS, ["Total", *TOTAL]]), "row 9 was skipped as a summary"),
-    "total with no label": (text([*ROWS, [None, *TOTAL]]), "row 9 was skipped as a summary"),
-    "total under another name": (text([*ROWS, ["All firms", *TOTAL]]), "row 9 was skipped as a summary"),
+    "total": (text([*ROWS, ["Total", *TOTAL]]), "line 9 .*skipped as a summary"),
+    "total under another name": (text([*ROWS, ["All firms", *TOTAL]]), "line 9 .*skipped as a summary"),
     "mean": (
         text([*ROWS, ["Mean", None, 0.94, 341955.86], ["Std. dev.", None, 2.6, 9e5]]),
-        "row 9 was skipped as a summary",
+        "line 9 .*skipped as a summary",
     ),
     "total in a workbook": (workbook(data=[NAMES, *ROWS, [], ["TOTAL", *TOTAL]]), "row 10 was skipped"),
-    "units": (text([["", "AD", "%", "USD"], *ROWS]), "row 2 was skipped as units"),
+    "units": (text([["", "AD", "%", "USD"], *ROWS]), "line 2 was skipped as units"),
     "note": (text() + "\nFigures are provisional\nSource: accounts\n", "the note below the table"),
+    "rows of empty cells": (text().replace("\nAcme", "\n,,,\nAcme") + ",,,\n\n", "rows of empty cells were skipped"),
     "second sheet": (workbook(new=[NAMES, *ROWS], old=[NAMES, *ROWS[:4]]), "numbers in 'old' too"),
 }
 
@@ -151,7 +151,7 @@ REFUSED = {
     "cut gzip": (gzip.compress(text().encode())[:-20], "damaged"),
     "cut workbook": (SAME["workbook"][:900], "damaged"),
     "cut parquet": (CLEAN.to_parquet()[:200], "damaged"),
-    "old excel": (b"\xd0\xcf\x11\xe0" + bytes(50), "old Excel"),
+    "cut old excel": (b"\xd0\xcf\x11\xe0" + bytes(50), "damaged"),
     "binary": (bytes(range(256)) * 4, "not a text file"),
     "web page": ("<!DOCTYPE html>\n<p>Not found</p>", "format cannot be read"),
 }
@@ -167,7 +167,8 @@ def test_ambiguous_or_broken_files_name_the_cause(kind, read):
 def test_options_settle_doubt(read):
     assert read("y;x\n1.234;1\n", decimal=",").y[0] == 1234
     assert read("y;x\n1.234;1\n", decimal=".").y[0] == 1.234
-    assert read("y;x\n1.234;0,5\n2;1\n").y[0] == 1234  # x shows the convention
+    with pytest.warns(UserWarning, match="read as thousands"):
+        assert read("y;x\n1.234;0,5\n2;1\n").y[0] == 1234  # x shows the convention, unless it holds codes
     assert read(workbook(data=[["y", "x"], [1.234, "1.234"]]), decimal=",").iloc[0].tolist() == [1.234, 1234]
     assert read("город,y\nМосква,1\n".encode("cp1251"), encoding="cp1251")["город"][0] == "Москва"
     assert read("y:x\n-999:1\n2:3\n", separator=":", missing=["-999"]).y.isna().tolist() == [True, False]
@@ -191,8 +192,10 @@ def test_bad_options_are_refused(options, read):
     [
         ('y,x\n"1,234",1\n"2,345",2\n', "read as thousands"),
         ("y\tx\n987\t1\n12.500\t2\n", "read as a decimal"),
-        (text([["Total", *TOTAL], *ROWS]), "row 2 was read as an observation"),
-        ("iso,y\nNA,1\nZA,2\n", "two-letter codes"),
+        (text([["Total", *TOTAL], *ROWS]), "line 2 was read as an observation"),
+        ("iso,y\nNA,1\nZA,2\n", "text that was read as missing"),
+        (text([*ROWS, [None, *TOTAL]]), "line 9 was read as an observation, but its 'sales' is the sum"),
+        ("Exported,today\nRows,2\n\ny,x\n1,2\n3,4\n", "line 4 was taken as the header"),
         ("city,y\nМосква,1\n".encode("cp1251"), "garbled"),
         ("a,b,c\n1,2,3\n4,5,6\n7,8", "first line 4"),
         ("a,b,c\n1,2,3\n4,5,6\n1,234,5,\n", "first line 4"),
@@ -204,12 +207,15 @@ def test_a_guess_is_announced(content, message, read):
 
 
 def test_kinds_of_column(read):
-    frame = read(
+    content = (
         "id,cusip,flag,share,kind,code,stray\n"
         "9007199254740993,03783E10,TRUE,12.5%,None,123456789012345678901,1.5\n"
         ",12345678,,50%,__import__('os'),123456789012345678902,about 2\n"
         "9007199254740992,00282410,false,0%,=1+1,123456789012345678903,3\n"
     )
+    with pytest.warns(UserWarning) as caught:
+        frame = read(content)
+    assert [str(one.message).split("'")[1] for one in caught] == ["cusip", "share"]
     assert frame.id.dropna().tolist() == [9007199254740993, 9007199254740992]
     assert frame.cusip.tolist() == ["03783E10", "12345678", "00282410"]
     assert frame.flag.tolist() == [True, pd.NA, False]
@@ -228,7 +234,6 @@ def test_kinds_of_column(read):
         (",y,x\n0,1,2\n1,3,4\n", ["column1", "y", "x"], 2),
         ("country,1990,1991\nChad,1.5,2\nPeru,3,4\n", ["country", "1990", "1991"], 2),
         ("GDP,in dollars\ncountry,code,1990,1991\nChad,TD,1.5,2\n", ["country", "code", "1990", "1991"], 1),
-        ("Exported,today\nRows,2\n\ny,x\n1,2\n3,4\n", ["y", "x"], 2),
         ("a,b,y\nu,v,NA\nu,w,1\n", ["a", "b", "y"], 2),
         ("y,a,b,c,d\n1,,,,\n2,,,,\n3,1,1,1,1\n4,1,1,1,1\n", ["y", "a", "b", "c", "d"], 4),
         ("firm,y\nBP,1\nTotal,2\nBP,3\nTotal,6\n", ["firm", "y"], 4),

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -65,13 +66,12 @@ class Distances:
         regressors = jnp.concatenate([partialled[:-1], self.basis.design(rows)])
         return Points(stored(residual), jnp.broadcast_to(variance, residual.shape), regressors, lean)
 
+    def squares(self, theta: Array, rows: Row) -> Float[Array, "b"]:
+        return (points := self.points(theta, rows)).residual ** 2 / points.variance
+
     def chi_square(self, theta: Array, known: Array | None = None) -> Array:
         """The criterion."""
-
-        def terms(rows: Row) -> Array:
-            return (points := self.points(theta, rows)).residual ** 2 / points.variance
-
-        return self.sample.mean(Columnwise(terms), known)
+        return self.sample.mean(Columnwise(partial(self.squares, theta)), known)
 
     def gradient(self, theta: Array, known: Array | None = None) -> Float[Array, "k"]:
         def terms(rows: Row) -> Array:

@@ -17,7 +17,7 @@ from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.estimator import Estimator, Solution
 from jaxeiv.engine.linalg import general_inverse, inverse
 from jaxeiv.engine.result import Concern, Estimate, Test
-from jaxeiv.engine.rows.columns import add_up, combine, scaled
+from jaxeiv.engine.rows.columns import Columnwise, add_up, combine, scaled
 from jaxeiv.engine.rows.row import Row
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.solving.losses.descent import descend
@@ -155,10 +155,13 @@ class York(Estimator, TakesLabels):
         theta, size = minimum.theta, sample.effective_size
         # Sampling weights leave the criterion as noisy as that of a smaller sample.
         df = size - (len(theta) - distances.padding.sum() + sample.absorbed) * size / sample.nobs
-        statistic = size * distances.chi_square(theta, 2 * minimum.at.value)  # pyright: ignore[reportOptionalOperand]
+        statistic = size * distances.chi_square(theta, 2 * jnp.asarray(minimum.at.value))
 
         def diagnose() -> dict[str, Test | Concern]:
-            test = Test.chi_square(statistic, df, "the stated errors explain all the scatter around the line")
+            inflation = _design_effect(distances, theta, size) if sample.clustered else 1.0
+            test = Test.chi_square(
+                statistic / inflation, df / inflation, "the stated errors explain all the scatter around the line"
+            )
             total, noise = distances.products(theta, 0.0)[2:]
             return {
                 "overid": test,
@@ -196,6 +199,13 @@ def _balanced_slopes(covariance: Float[Array, "p+1 p+1"]) -> Float[Array, "p"]:
     slopes = inverse(within)[0] @ covariance[:-1, -1]
     slopes = jnp.where(jnp.any(slopes != 0), slopes, jnp.diag(within) ** -0.5)
     return slopes * jnp.sqrt(jnp.maximum(covariance[-1, -1], 0.0) / (slopes @ within @ slopes))
+
+
+def _design_effect(distances: Distances, theta: Array, size: Array) -> Array:
+    """How many times as variable the criterion is in these clusters as it would be for independent normal errors."""
+    mean = distances.chi_square(theta)
+    variance = distances.sample.covariance(Columnwise(lambda rows: distances.squares(theta, rows)[None] - mean))[0, 0]
+    return jnp.fmax(variance * size / (2 * mean**2), 1.0)
 
 
 def _linear_form(distances: Distances, minimum: Minimum) -> LinearForm:

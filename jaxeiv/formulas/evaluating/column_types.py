@@ -100,6 +100,7 @@ def strays_in(column: pd.Series) -> tuple[int, list[Any]]:
     """How many distinct values of a text column read as numbers, and those that do not."""
     levels = pd.Series(np.asarray(column.unique(), dtype=object))
     readable = pd.Series(pd.to_numeric(levels.astype(str), errors="coerce")).notna()
+    readable |= levels.astype(str).str.fullmatch(r"-?\d+,\d+")
     return int(readable.sum()), list(levels[~readable])
 
 

@@ -49,7 +49,7 @@ def corrected(
         4.75
     """
     require_function(fn)
-    columns = [column] if isinstance(column, str) or not hasattr(column, "__iter__") else list(column)
+    columns: list[Any] = [column] if isinstance(column, str) or not hasattr(column, "__iter__") else list(column)
     if not (columns and all(isinstance(name, str) for name in columns) and len(set(columns)) == len(columns)):
         raise InputError(f"column must be the name of the mismeasured entry, or a list of such names, not {column!r}")
     if order is not None:

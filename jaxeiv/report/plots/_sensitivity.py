@@ -26,7 +26,10 @@ def sensitivity(result: Any, term: str | None = None, *, ax: Axes | None = None)
     ax.plot(own["reliability"], own["estimate"], "o-", color=COLOURS[0], ms=3, label="Estimate")
     ax.axhline(0, color=GREY, lw=0.7)
     low, high = ax.get_ylim()
-    marks = {"Sign changes": ("sign_changes_at", "--"), "Significance changes": ("significance_changes_at", ":")}
+    marks: dict[str, Any] = {
+        "Sign changes": ("sign_changes_at", "--"),
+        "Significance changes": ("significance_changes_at", ":"),
+    }
     for label, (column, style) in marks.items():
         if not np.isnan(at := result.limits.at[term, column]):
             ax.vlines(at, low, high, COLOURS[1], style, lw=1.2, label=label)

@@ -1,0 +1,1 @@
+"""From cells of text, as CSV files and workbooks hold them, to a table."""

@@ -1,0 +1,172 @@
+"""Finding the table in a grid of cells, and loading its columns."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from jaxeiv.engine.errors import InputError
+from jaxeiv.files.limits import check_columns
+from jaxeiv.files.options import Guess, Loaded, Options, cure
+from jaxeiv.files.text.arrays import matches, pc
+from jaxeiv.files.text.cells import ANY_MISSING, LOOSE_NUMBER, decimal_marks, tidy
+from jaxeiv.files.text.column import Column, Spelling
+from jaxeiv.files.text.header import find_header, full_rows, further_headings, number_columns, without_comment_sign
+from jaxeiv.files.text.lines import Batch, Line, columns_of
+from jaxeiv.files.text.observations import Observations
+from jaxeiv.files.text.scan import Probes, Scan, scan
+from jaxeiv.files.text.threads import in_order
+from jaxeiv.files.text.totals import is_sum_of_the_rest
+
+_LONG = 50_000  # rows, from which columns are converted side by side
+
+
+class Top(NamedTuple):
+    """The header, the first rows of data, the number of the first row to load, and what to report of those."""
+
+    header: Line
+    body: list[Line]
+    start: int
+    reports: list[str]
+
+
+class Grid(ABC):
+    """A source of rows of text, which holds one table."""
+
+    unit: ClassVar[str]  # what its rows are called
+    options: Options
+    separator: str | None = None
+
+    @abstractmethod
+    def head(self, first: int) -> list[Line]:
+        """Some rows that are not blank, from the number ``first`` on."""
+
+    @abstractmethod
+    def batches(self, positions: Sequence[int]) -> Iterator[Batch]:
+        """The rows from `Top.start` on, with the columns at these positions."""
+
+    def aligned(self, header: Line, body: list[Line]) -> tuple[Line, list[Line], list[str]]:
+        """The header and the first rows with each name above its column, and what to report."""
+        return header, body, []
+
+    def reports(self, numbers: np.ndarray) -> list[str]:
+        """What else there is to report, or to raise, once the numbers of the rows that are kept are known."""
+        return []
+
+    def place(self, position: int, number: int) -> str:
+        return f"{self.unit} {number}"
+
+    @cached_property
+    def top(self) -> Top:
+        given, start = self.options.header, self.options.start
+        if not (head := self.head(given or (start if given is False and start else 1))):
+            raise InputError(f"it has no {self.unit} {given or start}" if given or start else "it is empty")
+        narrow, reports = [line.narrow for line in head], []
+        if given is False:
+            first = head[0] if start else full_rows(head)[0]
+            header = Line(first.number - 1, [""] * max(len(line.cells) for line in head if line.number >= first.number))
+        elif given is None:
+            found, reports = find_header([line for line in narrow if not start or line.number < start + 50], self.unit)
+            header = next(line for line in head if line.number == found.number)
+        elif (header := head[0]).number != given:
+            raise InputError(f"{self.unit} {given} is blank, so it cannot be the header; they count from 1")
+        check_columns(len(header.cells))
+        if start and start <= header.number:
+            raise InputError(f"start must come after the header, which is {self.unit} {header.number}")
+
+        body = self.head(start) if start else [line for line in head if line.number > header.number]
+        named = without_comment_sign(header, len(body[0].cells) if body else 0, given is not None)
+        if named.cells[0] != header.cells[0] and len(named.cells) == len(header.cells):
+            keep = cure("header", header.number)
+            reports.append(f"the first column is named {named.cells[0]!r}, without its #; to keep that, {keep}")
+        named, body, own = self.aligned(named, body)
+        skipped, headings = 0, []
+        if not start and given is not False and self.options.rows != "all":
+            skipped, headings = further_headings([line.narrow for line in body], self.unit)
+        above = body[skipped - 1] if skipped else header
+        start = start or above.number + above.height
+        return Top(named, body[skipped:], start, reports + own + headings)
+
+    @cached_property
+    def names(self) -> list[str]:
+        """A name for every column; ``column3`` if the third has none."""
+        cells = (cell if cell.isalnum() and cell.isascii() else tidy(cell) for cell in self.top.header.cells)
+        return [cell.replace("\n", " ").replace("\t", " ") or f"column{at}" for at, cell in enumerate(cells, 1)]
+
+    @cached_property
+    def _probes(self) -> Probes:
+        return Probes.of(self.top.header, self._sample)
+
+    @cached_property
+    def _sample(self) -> list[Line]:
+        return [line.narrow for line in self.top.body if len(line.filled) > 1 or len(self.names) == 1]
+
+    @cached_property
+    def _spelling(self) -> Spelling:
+        columns = columns_of(self._sample[: max(len(self._sample) - 1, 1)])
+        gaps = {line.cell(at) for at in number_columns(self._sample) for line in self._sample} & ANY_MISSING
+        return Spelling(self.options, self.separator, decimal_marks(columns), frozenset(gaps))
+
+    def _scan(self, positions: Sequence[int]) -> Scan:
+        probes = self._probes
+        return scan(self.batches(sorted({*positions, *probes.numbers, *probes.labels})), probes, positions)
+
+    def column(self, position: int, cells: Any, numbers: np.ndarray) -> Column:
+        return Column(self.names[position], cells, self._spelling, lambda row: self.place(position, numbers[row]))
+
+    def load(self, columns: Sequence[str] | None) -> Loaded:
+        """The named columns, or all that have a name or a value."""
+        places = {name: at for at, name in enumerate(self.names)}
+        positions = range(len(self.names)) if columns is None else [places[name] for name in columns]
+        found = self._scan(positions)
+        chosen = Observations(found, self._probes, self.options, self._probed_numbers, self.unit)
+        rows, numbers = int(np.count_nonzero(chosen.kept)), found.numbers[chosen.kept]
+        reports = [*self.top.reports, *self.reports(numbers), *chosen.reports]
+        cells = (found.table.slice(0, rows) if chosen.kept[:rows].all() else found.table.filter(chosen.kept)).columns
+        del found
+
+        def converted(index: int) -> tuple[Any, list[Guess]]:
+            own, cells[index] = self.column(positions[index], cells[index], numbers), None  # the text can then be freed
+            return own.values(), own.guesses
+
+        results = list((in_order if rows > _LONG else map)(converted, range(len(positions))))
+        values = {at: one for at, (one, _) in zip(positions, results, strict=True)}
+        if columns is None:
+            values = {at: one for at, one in values.items() if self.top.header.cells[at] or pd.notna(one).any()}
+        guesses = [
+            *map(Guess, reports),
+            *(guess for _, own in results for guess in own),
+            *self._last_sum(values, numbers),
+        ]
+        frame = pd.DataFrame(values, pd.RangeIndex(rows), copy=False)
+        return Loaded(frame.set_axis([self.names[at] for at in values], axis=1), guesses, numbers)
+
+    def _probed_numbers(self, rows: np.ndarray) -> np.ndarray:
+        """From a second pass, which only a file with labelled totals needs. Anything but a number is NaN."""
+        found, values = self._scan(self._probes.numbers), [np.zeros((len(rows), 0))]
+        spelling = self._spelling._replace(options=Options(decimal=self.options.decimal, numbers=[""]))
+        for cells in found.table.take(rows).columns:
+            cells = pc.utf8_trim_whitespace(cells.combine_chunks())
+            only = pc.if_else(pa.array(matches(cells, f"^{LOOSE_NUMBER}$")), cells, "")
+            try:
+                values.append(np.asarray(Column("", only, spelling, str).values(), float)[:, None])
+            except (InputError, TypeError, ValueError):  # such a column is no evidence
+                continue
+        return np.hstack(values)
+
+    def _last_sum(self, values: dict[int, Any], numbers: np.ndarray) -> list[Guess]:
+        """A total with no label stays, so this warning may depend on the columns."""
+        if self.options.footer is not None or self.options.rows == "all":
+            return []
+        numeric = (
+            (at, np.asarray(one)) for at, one in values.items() if getattr(one.dtype, "char", "") in ("l", "q", "d")
+        )
+        summed = next((self.names[at] for at, column in numeric if is_sum_of_the_rest(column)), None)
+        if summed is None:
+            return []
+        where = f"{self.unit} {numbers[-1]} was read as an observation, but its {summed!r} is the sum of the rest"
+        return [Guess(f"{where}; if it is a total, {cure('footer', 1)}", summed)]
