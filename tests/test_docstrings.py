@@ -17,6 +17,8 @@ from jaxeiv.report.sensitivity import Sensitivity
 
 REFERENCE = (Path(__file__).resolve().parents[1] / "docs/api.md").read_text(encoding="utf-8")
 SLOW = {"IGMM", "LewbelSystem", "Sieve", "WangHsiao", "continuum_gmm", "Cumulant", "Polynomial"}
+SLOW |= {"Calibration", "CorrectedScore", "Misclassified", "ORIV", "PredictionPowered", "SIMEX", "plots.extrapolation"}
+SLOW |= {"York", "Fit.rate_ratios", "Fit.marginal_effects", "Estimator.end_of_bounds"}
 SLOW |= {
     "WildBootstrap",
     "Estimator.subset_test",

@@ -42,7 +42,7 @@ class _CommandParser(argparse.ArgumentParser):
     def format_help(self) -> str:
         if self.epilog:
             return super().format_help()
-        methods = "".join(f"  {name:<18} {line}\n" for name, line in help_lines().items())
+        methods = "".join(f"  {name:<14} {line}\n" for name, line in help_lines().items())
         return (
             f"{super().format_help()}\nmethods, with their options after a colon:\n{methods}\n{_REFERENCE}{_EXAMPLES}"
         )

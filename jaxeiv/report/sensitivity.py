@@ -159,7 +159,7 @@ class Sensitivity:
             return ["unbounded" if np.isinf(one) else number(one, shown) for one in values]
 
         ends = [f"{100 * self.alpha / 2:g}%", f"{100 - 100 * self.alpha / 2:g}%"]
-        head, panels = TableRow("Reliability", ["Estimate", "Std. error", *ends]), []
+        head, panels = TableRow("Assumed reliability", ["Estimate", "Std. error", *ends]), []
         errors = self._table.groupby("term")["std_error"].min()
         for term in self.terms:
             own = self._table[self._table["term"] == term]

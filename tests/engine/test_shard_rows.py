@@ -29,7 +29,7 @@ def run_workers(devices, *argument_lists):
 
 @pytest.fixture(scope="module")
 def expected():
-    estimates = {"lewbel": worker.lewbel(worker.make_rows()), "gmm": worker.gmm(worker.make_rows())}
+    estimates = {name: getattr(worker, name)(worker.make_rows()) for name in ("lewbel", "gmm", "minimize")}
     assert all(estimate.ok for estimate in estimates.values())
     return {name: pytest.approx(worker.numbers(estimate), rel=1e-10, abs=0) for name, estimate in estimates.items()}
 

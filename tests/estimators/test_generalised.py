@@ -175,6 +175,7 @@ def test_the_probit_score_is_accurate_in_both_tails(index, y):
     assert eiv.moments.glm_score("probit", index, y) == pytest.approx(y * up - (1 - y) * down, rel=1e-9, abs=1e-14)
 
 
+@pytest.mark.slow
 def test_the_conditional_score_with_gaps():
     (mean, count, variance), y = from_replicates(), DATA.case.to_numpy()
 
@@ -226,6 +227,7 @@ def test_two_regressors_whose_gaps_differ_and_whose_errors_are_related():
     assert np.all(np.abs(variances.value - np.array([0.6, 0.8])) < 4 * variances.se)
 
 
+@pytest.mark.slow
 def test_oriv_equals_the_stacked_regression_clustered_by_row():
     data = DATA.dropna(subset=REPLICATES).assign(x2=lambda data: data.x2 + 3)
     readings, n = data[["x", *REPLICATES]].to_numpy().T, len(data)

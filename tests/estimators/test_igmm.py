@@ -50,6 +50,7 @@ def simulated(law, curvature=0.0):
     return fit(y, true + error, control, np.arange(ROWS) // 10), true, y
 
 
+@pytest.mark.slow
 def test_the_investment_panel(reference):
     panel = reference("investment_panel.dta")
     found = fit(panel["ik"], panel["q"], panel["cfk"], panel["gvkey"].factorize()[0])

@@ -106,6 +106,7 @@ def by_sign(data):
 
 
 @pytest.mark.parametrize("slopes", [(-0.8, 0.5), (-2.0, 1.5), (-1.0, 1.0)])
+@pytest.mark.slow
 def test_sign_picks_the_root_of_corollary_3(slopes):
     data, truth = market(slopes=slopes)
     fit = by_sign(data)

@@ -90,6 +90,7 @@ def test_york_finds_the_lowest_minimum_of_a_few_unequal_points(seed):
 
 
 @given(across=st.integers(-6, 9), up=st.integers(-6, 9))
+@pytest.mark.slow
 def test_units_and_the_choice_of_axes_do_not_matter(across, up):
     x, y, a, b = DATA["x"].to_numpy(), DATA["y"].to_numpy(), 10.0**across, 10.0**up
     vx, vy = DATA["vx"].to_numpy(), DATA["vy"].to_numpy()

@@ -115,6 +115,7 @@ PARTS = "g,year,y / a,1,5 / a,2,7 / {} / b,1,11 / b,2,2 / {} / "
         ("id,a,b / S1,ND,ND / S2,1,2 / S3,2,3 / S4,5,1", 4, "stays text"),
         ("who,a,b / Ann,declined,declined / Bo,1,2 / Cy,2,3 / Di,5,1", 4, "stays text"),
         ("id,a,b / ,mg,mg / S2,1,2 / S3,2,3 / S4,5,1", 3, "skipped as units"),
+        ("id,a,b / ,-,- / S2,1,2 / S3,2,3 / S4,5,1", 3, "skipped as units"),
         ("id,a,b / 1,2,3 / x,7,2 / y,2,3 / z,5,1", 3, "column numbers"),
         ("# made on day 3 by us / # y x / 1.5 2 / 3 4", 2, ""),
         ("# y,x / 1.5,2 / 3,4", 2, "without its #"),
@@ -186,7 +187,7 @@ def test_numbers_that_cannot_be_forced_name_their_line(text):
 def test_a_fit_repeats_the_guesses_and_gives_the_files_own_line():
     with pytest.warns(UserWarning, match="kept as text"):
         fit = eiv.fit("y ~ x", AWKWARD / "codes_merged.csv", eiv.OLS(), cluster="icd9")
-    assert fit.estimate.clusters[0] == 6 and "'250.0' and '250.00'" in str(fit)
+    assert fit.estimate.clusters[0] == 6 and "'250.1' and '250.10'" in str(fit)
     with pytest.warns(UserWarning), pytest.raises(eiv.InputError, match=r"line 2 of letter_codes.csv.*missing=\['C'\]"):
         eiv.fit("RET ~ PRC", AWKWARD / "letter_codes.csv", eiv.OLS())
 

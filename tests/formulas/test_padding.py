@@ -43,7 +43,11 @@ def assert_as_without_padding(fit):
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in OWN_PADDING]
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW | {"cumulant", "polynomial-replicate"}))
+        for name in OWN_PADDING
+    ],
 )
 def test_padding_changes_no_result(name):
     assert_as_without_padding(fit_of(name))

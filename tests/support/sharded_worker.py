@@ -39,6 +39,15 @@ def gmm(rows, counts=None):
     return eiv.gmm(moments, np.zeros(2), rows, cluster=rows["cluster"], counts=counts)
 
 
+def minimize(rows, counts=None):
+    def loss(params, row):
+        return (row["y"] - jnp.exp(params[0]) * row["x"] - params[1] * row["z"][1]) ** 2
+
+    return eiv.minimize(
+        eiv.moments.corrected(loss, "x", 0.5), np.zeros(2), rows, cluster=rows["cluster"], counts=counts
+    )
+
+
 def numbers(estimate):
     tests = [test.statistic for test in estimate.diagnostics.values()]
     parts = [estimate.params, estimate.cov, estimate.df, estimate.nobs, estimate.clusters, *tests]
@@ -59,6 +68,7 @@ def one_process():
         "shards": [len(shard.data) for shard in sharded[0]["y"].addressable_shards],
         "lewbel": under_jit(lewbel, *sharded),
         "gmm": under_jit(gmm, *jax.device_put(sharded, explicit)),
+        "minimize": under_jit(minimize, *sharded),
     }
 
 
@@ -73,7 +83,12 @@ def one_of_two(port, process):
     )
     sharded = eiv.shard_rows({name: np.split(column, [SPLIT])[process] for name, column in make_rows().items()})
     held = sum(int(np.asarray(shard.data).sum()) for shard in sharded[1].addressable_shards)
-    return {"held": held, "lewbel": numbers(lewbel(*sharded)), "gmm": numbers(gmm(*sharded))}
+    return {
+        "held": held,
+        "lewbel": numbers(lewbel(*sharded)),
+        "gmm": numbers(gmm(*sharded)),
+        "minimize": numbers(minimize(*sharded)),
+    }
 
 
 if __name__ == "__main__":

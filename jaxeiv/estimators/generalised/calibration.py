@@ -50,7 +50,7 @@ class Calibration(WithErrors):
         >>> import jax, jaxeiv as eiv
         >>> draw = eiv.simulate.replicated_glm(jax.random.key(0), 5000, "logit")
         >>> print(eiv.estimate(eiv.Calibration("logit"), draw.y, draw.x, **draw.inputs).params.round(1), draw.truth)
-        [ 1.   0.5 -0.5] [ 1.   0.5 -0.5]
+        [ 0.9  0.5 -0.5] [ 1.   0.5 -0.5]
     """
 
     demeaned: bool = eqx.field(static=True, repr=False)

@@ -225,7 +225,9 @@ class IndexModel:
                     jnp.where(whole, of_part, jnp.where(found, end, jnp.nan)),
                 )
 
-            _, end, found, of_part = lax.while_loop(lambda state: state[0] < 2, search, (0, start, False, start))
+            _, end, found, of_part = lax.while_loop(
+                lambda state: state[0] < 2, search, (0, start, jnp.array(False), start)
+            )
             return end, found, jnp.nan_to_num(end - of_part)
 
         def at_setting(state: tuple[Array, Array], given: Any) -> tuple[tuple[Array, Array], tuple[Array, Array]]:

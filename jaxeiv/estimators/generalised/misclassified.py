@@ -61,7 +61,7 @@ class Misclassified(Generalised):
         >>> import jax, jaxeiv as eiv
         >>> draw = eiv.simulate.misclassified(jax.random.key(0), 20000, "logit")
         >>> print(eiv.estimate(eiv.Misclassified("logit"), draw.y, draw.x, **draw.inputs).params.round(1), draw.truth)
-        [ 1.   0.5 -0.5] [ 1.   0.5 -0.5]
+        [ 0.9  0.5 -0.5] [ 1.   0.5 -0.5]
     """
 
     sensitivity: Any

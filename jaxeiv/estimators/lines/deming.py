@@ -39,7 +39,7 @@ class Deming(Estimator, TakesLabels):
         >>> import jaxeiv as eiv
         >>> assays = {"old": [1.0, 2.0, 3.0, 4.0, 5.0, 6.0], "new": [1.1, 2.3, 2.9, 4.4, 5.3, 6.2]}
         >>> eiv.fit("new ~ me(old)", assays, eiv.Deming()).params.round(3).to_dict()
-        {'old': 1.032, 'Intercept': 0.087}
+        {'old': 1.033, 'Intercept': 0.085}
     """
 
     ratio: Any

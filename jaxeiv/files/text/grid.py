@@ -18,7 +18,7 @@ from jaxeiv.files.text.column import Column, Spelling
 from jaxeiv.files.text.header import find_header, full_rows, further_headings, number_columns, without_comment_sign
 from jaxeiv.files.text.lines import Batch, Line, columns_of
 from jaxeiv.files.text.observations import Observations
-from jaxeiv.files.text.scan import Probes, Scan, scan
+from jaxeiv.files.text.scan import Probes, Scanned, scan
 from jaxeiv.files.text.threads import in_order
 from jaxeiv.files.text.totals import is_sum_of_the_rest
 
@@ -111,7 +111,7 @@ class Grid(ABC):
         gaps = {line.cell(at) for at in number_columns(self._sample) for line in self._sample} & ANY_MISSING
         return Spelling(self.options, self.separator, decimal_marks(columns), frozenset(gaps))
 
-    def _scan(self, positions: Sequence[int]) -> Scan:
+    def _scan(self, positions: Sequence[int]) -> Scanned:
         probes = self._probes
         return scan(self.batches(sorted({*positions, *probes.numbers, *probes.labels})), probes, positions)
 

@@ -168,7 +168,8 @@ def _heading_kind(line: Line, below: list[Line]) -> tuple[str, bool]:
     unlabelled = bool(text) and not any(line.cell(at) for at in text)
     if not line.has_number:
         words = _words_over_numbers(line, below)
-        if 2 * len(words) < max(len(numeric), 2 if unlabelled else 3) or all(map(stands_for_a_value, words)):
+        values = all(map(stands_for_a_value, words)) and not (unlabelled and set(words) == {"-"})  # a dash for no unit
+        if values or 2 * len(words) < max(len(numeric), 2 if unlabelled else 3):
             return "", False
         observed = _resembles(line, below) or bool(text) and not unlabelled and len(set(words)) == 1
         return "" if observed else "units or labels", True

@@ -8,7 +8,7 @@ import numpy as np
 from jaxeiv.files.options import Options, cure
 from jaxeiv.files.text.cells import stands_for_a_value
 from jaxeiv.files.text.lines import Line
-from jaxeiv.files.text.scan import Probes, Scan
+from jaxeiv.files.text.scan import Probes, Scanned
 from jaxeiv.files.text.totals import Totals
 
 _NOTE = re.compile(r"(?i)[*©]|#+(\s|$)|```|---|\w+( \w+)?: |(sources?|notes?|copyright)\b")
@@ -25,7 +25,7 @@ class Observations:
     """
 
     def __init__(
-        self, found: Scan, probes: Probes, options: Options, numbers: Callable[[np.ndarray], np.ndarray], unit: str
+        self, found: Scanned, probes: Probes, options: Options, numbers: Callable[[np.ndarray], np.ndarray], unit: str
     ) -> None:
         self._found, self._probes, self._unit = found, probes, unit
         self.kept, self.reports = np.ones(len(found.numbers), bool), []

@@ -45,7 +45,7 @@ class Probes(NamedTuple):
         return [line.cells[at] for at in self.numbers if is_word(line.cell(at))]
 
 
-class Scan(NamedTuple):
+class Scanned(NamedTuple):
     """The rows' numbers in the file, the columns kept, and the unusual and the last rows by their place in those."""
 
     numbers: np.ndarray
@@ -53,7 +53,7 @@ class Scan(NamedTuple):
     unusual: dict[int, Line]
 
 
-def scan(batches: Iterable[Batch], probes: Probes, positions: Sequence[int]) -> Scan:
+def scan(batches: Iterable[Batch], probes: Probes, positions: Sequence[int]) -> Scanned:
     names, numbers, tables, unusual, rows = list(map(str, positions)), [], [], {}, 0
     last: list[tuple[int, Batch]] = []
     for batch in batches:
@@ -68,7 +68,7 @@ def scan(batches: Iterable[Batch], probes: Probes, positions: Sequence[int]) -> 
         own = range(len(batch.numbers))[-count:]
         unusual |= zip((first + row for row in own), batch.lines(own), strict=True)
     table = pa.concat_tables(tables) if tables else pa.table([pa.array([], STRING)] * len(names), names)
-    return Scan(np.concatenate([np.zeros(0, int), *numbers]), table, dict(sorted(unusual.items())))
+    return Scanned(np.concatenate([np.zeros(0, int), *numbers]), table, dict(sorted(unusual.items())))
 
 
 def _is_unusual(table: Any, probes: Probes) -> np.ndarray:
