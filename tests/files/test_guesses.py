@@ -102,6 +102,7 @@ PARTS = "g,year,y / a,1,5 / a,2,7 / {} / b,1,11 / b,2,2 / {} / "
         (PARTS.format("a Total,,12", "b Total,,13") + "Grand Total,,25", 4, "3 rows from line 4"),
         (PARTS.format("a,Total,12", "b,Total,13"), 4, "skipped as a summary"),
         (PARTS.format("Subtotal,,12", "Subtotal,,13") + " / Source: us, 2020", 4, "note below"),
+        ("g,town,y,x / a,p,5,1 / a,q,7,2 / a,,12,3 / b,r,1,4 / b,s,2,4 / b,,3,8", 6, "sums of the rows above"),
         ("g;y;x / a;1,5;2 / b;2,25;3 / Summe;3,75;5", 2, "skipped as a summary"),
         ("sex,y,x / Total,5,9 / m,2,4 / f,3,5 / Total,8,3 / m,7,1 / f,1,2", 6, "line 2 was read as an observation"),
         ("firm,year,y / BP,2001,4 / Shell,2001,9 / Total,2001,7", 3, "line 4 was read as an observation"),

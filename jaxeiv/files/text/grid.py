@@ -16,11 +16,11 @@ from jaxeiv.files.text.arrays import matches, pc
 from jaxeiv.files.text.cells import ANY_MISSING, LOOSE_NUMBER, decimal_marks, tidy
 from jaxeiv.files.text.column import Column, Spelling
 from jaxeiv.files.text.header import find_header, full_rows, further_headings, number_columns, without_comment_sign
-from jaxeiv.files.text.lines import Batch, Line, columns_of
+from jaxeiv.files.text.lines import HEAD_ROWS, Batch, Line, columns_of
 from jaxeiv.files.text.observations import Observations
 from jaxeiv.files.text.scan import Probes, Scanned, scan
 from jaxeiv.files.text.threads import in_order
-from jaxeiv.files.text.totals import is_sum_of_the_rest
+from jaxeiv.files.text.totals import are_subtotals, is_sum_of_the_rest
 
 _LONG = 50_000  # rows, from which columns are converted side by side
 
@@ -125,7 +125,7 @@ class Grid(ABC):
         found = self._scan(positions)
         chosen = Observations(found, self._probes, self.options, self._probed_numbers, self.unit)
         rows, numbers = int(np.count_nonzero(chosen.kept)), found.numbers[chosen.kept]
-        reports = [*self.top.reports, *self.reports(numbers), *chosen.reports]
+        reports = [*self.top.reports, *self.reports(numbers), *chosen.reports, *self._unlabelled_subtotals(numbers)]
         cells = (found.table.slice(0, rows) if chosen.kept[:rows].all() else found.table.filter(chosen.kept)).columns
         del found
 
@@ -147,9 +147,12 @@ class Grid(ABC):
 
     def _probed_numbers(self, rows: np.ndarray) -> np.ndarray:
         """From a second pass, which only a file with labelled totals needs. Anything but a number is NaN."""
-        found, values = self._scan(self._probes.numbers), [np.zeros((len(rows), 0))]
+        return self._as_matrix(self._scan(self._probes.numbers).table.take(rows).columns, len(rows))
+
+    def _as_matrix(self, columns: list[Any], rows: int) -> np.ndarray:
+        values = [np.zeros((rows, 0))]
         spelling = self._spelling._replace(options=Options(decimal=self.options.decimal, numbers=[""]))
-        for cells in found.table.take(rows).columns:
+        for cells in columns:
             cells = pc.utf8_trim_whitespace(cells.combine_chunks())
             only = pc.if_else(pa.array(matches(cells, f"^{LOOSE_NUMBER}$")), cells, "")
             try:
@@ -157,6 +160,21 @@ class Grid(ABC):
             except (InputError, TypeError, ValueError):  # such a column is no evidence
                 continue
         return np.hstack(values)
+
+    def _unlabelled_subtotals(self, numbers: np.ndarray) -> list[str]:
+        """Among the first rows, those that lack a name or a year and are sums of the rows above. They stay."""
+        probes, lines = self._probes, [line for line in self._sample if line.number in numbers[: 2 * HEAD_ROWS]]
+        hollow = np.array([any(not line.cell(at) for at in probes.full if at in probes.labels) for line in lines])
+        if hollow.sum() < 2 or not probes.numbers or self.options.rows == "all" or self.options.footer is not None:
+            return []
+        values = self._as_matrix(Batch.of(lines, probes.numbers).table.columns, len(lines))
+        if not are_subtotals(values, hollow):
+            return []
+        first = lines[int(hollow.argmax())]
+        return [
+            f"{self.unit} {first.number} and others like it were read as observations, but are sums of the rows above "
+            f"them: {first}; drop them if they are subtotals, or to keep them {cure('rows', 'all')}"
+        ]
 
     def _last_sum(self, values: dict[int, Any], numbers: np.ndarray) -> list[Guess]:
         """A total with no label stays, so this warning may depend on the columns."""

@@ -135,6 +135,12 @@ def _summaries(values: np.ndarray, marked: np.ndarray, averaged: np.ndarray, hol
     return found
 
 
+def are_subtotals(values: np.ndarray, marked: np.ndarray) -> bool:
+    """Whether most of some rows that have no label sum up the rows before them."""
+    never = np.zeros(marked.sum(), bool)
+    return bool(_summaries(values, marked, never, never).mean() > 0.75)
+
+
 def is_sum_of_the_rest(column: np.ndarray) -> bool:
     """Whether the last value is the sum of five or more positive ones before it, which chance would hardly give."""
     if len(column) < 6 or not column[-1] > np.fmax.reduce(column[: min(len(column) - 1, 50)]):
