@@ -25,6 +25,23 @@ ROOT = Path(__file__).resolve().parents[1]
 REFERENCE_DATA = ROOT.parent / "shared" / "data"
 RELEASE = "fe170c5"
 
+# Slow tests of an estimator's second variant, for which `.ci/run` has no time.
+_VARIANTS = {
+    "sieve",
+    "iv-gmm2s",
+    "iv-fuller",
+    "lewbel-gmm2s",
+    "lewbel-gmm",
+    "polynomial-instruments",
+    "calibration-truth",
+}
+EXHAUSTIVE = {
+    "test_vmap_of_grad_under_jit_with_clusters": _VARIANTS,
+    "test_large_program_needs_one_block_of_memory_and_lowers_for_cuda": _VARIANTS,
+    "test_padding_changes_no_result": _VARIANTS,
+    "test_a_curve_reads_its_globals_at_each_call": {"Sieve"},
+}
+
 
 @pytest.fixture(scope="session")
 def reference():
@@ -54,5 +71,7 @@ def release(tmp_path_factory):
 def pytest_collection_modifyitems(items):
     """A file's tests share compiled programs, so they go to one worker unless they name another group."""
     for item in items:
+        if hasattr(item, "callspec") and item.callspec.id in EXHAUSTIVE.get(item.originalname, ()):
+            item.add_marker(pytest.mark.exhaustive)
         if not item.get_closest_marker("xdist_group"):
             item.add_marker(pytest.mark.xdist_group(item.path.stem))

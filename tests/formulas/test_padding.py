@@ -29,7 +29,7 @@ def frame_of(case, n=600):
 
 def fit_of(name, controls=None, estimator=None, **options):
     frame, names = frame_of(CASES[name])
-    options = {role: names[role] for role in ("instruments", "replicate") if role in names} | options
+    options = {role: names[role] for role in ("instruments", "replicate", "truth") if role in names} | options
     formula = " + ".join(["y0 ~ me(x0)", *names.get("controls", [])[:controls]])
     return eiv.fit(formula, frame, estimator or CASES[name].estimator, **options)
 

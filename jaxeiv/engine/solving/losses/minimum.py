@@ -16,7 +16,7 @@ from jaxeiv.engine.solving.search import CLOSE_ENOUGH
 from jaxeiv.engine.status import Failure, Status
 from jaxeiv.engine.variance.influence import derivative_only
 
-_HIDDEN = 1e-10  # a relative change in the loss
+_HIDDEN, _ROUNDING = 1e-9, 1e-14  # relative changes in the loss
 _EXACT = 1e-8  # a relative step that is close enough where the rows fit exactly
 
 
@@ -36,8 +36,9 @@ def _is_stationary(at: Expansion, theta: Array, start: Array) -> Array:
 def _has_levelled_out(at: Expansion, theta: Array) -> Array:
     """Whether a parameter has run so far that rounding hides it from every row."""
     assert at.value is not None
-    unseen = (jnp.diag(at.spread) == 0) & (theta != 0)
-    return jnp.any(unseen & (jnp.abs(jnp.diag(at.hessian)) * theta**2 < _HIDDEN * jnp.abs(at.value)))
+    bend, size = jnp.abs(jnp.diag(at.hessian)), jnp.abs(at.value)
+    no_noise = jnp.diag(at.spread) <= _ROUNDING * size * bend  # a standard error of it changes the loss by nothing
+    return jnp.any(no_noise & (theta != 0) & (bend * theta**2 < _HIDDEN * size))
 
 
 def _verdict(at: Expansion, found: Descent, start: Array) -> Status:
