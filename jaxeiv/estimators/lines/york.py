@@ -158,7 +158,7 @@ class York(Estimator, TakesLabels):
         statistic = size * distances.chi_square(theta, 2 * jnp.asarray(minimum.at.value))
 
         def diagnose() -> dict[str, Test | Concern]:
-            inflation = _design_effect(distances, theta, size) if sample.clustered else 1.0
+            inflation = _design_effect(distances, theta, statistic / size, size) if sample.clustered else 1.0
             test = Test.chi_square(
                 statistic / inflation, df / inflation, "the stated errors explain all the scatter around the line"
             )
@@ -201,9 +201,8 @@ def _balanced_slopes(covariance: Float[Array, "p+1 p+1"]) -> Float[Array, "p"]:
     return slopes * jnp.sqrt(jnp.maximum(covariance[-1, -1], 0.0) / (slopes @ within @ slopes))
 
 
-def _design_effect(distances: Distances, theta: Array, size: Array) -> Array:
-    """How many times as variable the criterion is in these clusters as it would be for independent normal errors."""
-    mean = distances.chi_square(theta)
+def _design_effect(distances: Distances, theta: Array, mean: Array, size: Array) -> Array:
+    """How many times as variable the criterion, ``mean``, is in these clusters as for independent normal errors."""
     variance = distances.sample.covariance(Columnwise(lambda rows: distances.squares(theta, rows)[None] - mean))[0, 0]
     return jnp.fmax(variance * size / (2 * mean**2), 1.0)
 

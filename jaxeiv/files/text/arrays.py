@@ -22,7 +22,7 @@ def byte_set(characters: str, beyond_ascii: bool = False) -> np.ndarray:
     return mask
 
 
-DIGIT, _SIGN, _SPACE = byte_set("0123456789"), byte_set("-+"), byte_set(" \t\n\r\f\v", beyond_ascii=True)
+DIGIT, _SPACE = byte_set("0123456789"), byte_set(" \t\n\r\f\v", beyond_ascii=True)
 
 
 class Edges:

@@ -49,9 +49,9 @@ class Grid(ABC):
     def batches(self, positions: Sequence[int]) -> Iterator[Batch]:
         """The rows from `Top.start` on, with the columns at these positions."""
 
+    @abstractmethod
     def aligned(self, header: Line, body: list[Line]) -> tuple[Line, list[Line], list[str]]:
         """The header and the first rows with each name above its column, and what to report."""
-        return header, body, []
 
     def reports(self, numbers: np.ndarray) -> list[str]:
         """What else there is to report, or to raise, once the numbers of the rows that are kept are known."""

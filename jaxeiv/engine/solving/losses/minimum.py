@@ -29,9 +29,9 @@ class Minimum(NamedTuple):
     at: Expansion
 
 
-def _is_stationary(at: Expansion, theta: Array, start: Array) -> Array:
+def _is_stationary(at: Expansion, curvature: Curvature, theta: Array, start: Array) -> Array:
     """Whether a point is within a thousandth of a standard error, or within rounding error, of a gradient of 0."""
-    return (at.gap <= CLOSE_ENOUGH) | (Curvature.of(at.hessian).relative_step(at.gradient, theta, start) <= _EXACT)
+    return (at.gap <= CLOSE_ENOUGH) | (curvature.relative_step(at.gradient, theta, start) <= _EXACT)
 
 
 def _has_levelled_out(expand: Expand, at: Expansion, theta: Array) -> Array:
@@ -55,7 +55,7 @@ def _verdict(expand: Expand, at: Expansion, found: Descent, start: Array) -> Sta
     return (
         Status.require(at.is_finite, Failure.LOSS_NOT_FINITE)
         & Status.require(jnp.any(at.hessian != 0), Failure.NO_CURVATURE)
-        & Status.require(_is_stationary(at, found.theta, start), Failure.NO_MINIMUM, found.steps)
+        & Status.require(_is_stationary(at, curvature, found.theta, start), Failure.NO_MINIMUM, found.steps)
         & Status.require(~curvature.is_flat(at.spread) & ~_has_levelled_out(expand, at, found.theta), Failure.LOSS_FLAT)
         & Status.require(curvature.values[0] > 0, Failure.SADDLE_POINT)
     )
