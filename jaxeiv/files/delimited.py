@@ -1,11 +1,14 @@
 """CSV and similar files. Arrow parses each block of lines that is regular, and Python's parser any other."""
 
+import codecs
 import io
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
 from itertools import islice
 from statistics import median_low
-from typing import IO, Any, ClassVar, NamedTuple
+from typing import IO, Any, ClassVar
 
 import numpy as np
 import pyarrow as pa
@@ -17,20 +20,24 @@ from jaxeiv.files.text.arrays import STRING
 from jaxeiv.files.text.dialect import encoding_of, parse_lines, separator_of
 from jaxeiv.files.text.grid import Grid
 from jaxeiv.files.text.lines import HEAD_ROWS, Batch, Line
-from jaxeiv.files.text.threads import in_order
 from jaxeiv.files.unpacking import Opener
 
-_BLOCK, _LARGEST_BLOCK, _BLOCK_ROWS = 2**20, 2**26, 2000  # characters; a wide file's blocks grow to hold so many rows
+_BLOCK, _LARGEST_BLOCK, _BLOCK_ROWS = 2**21, 2**26, 1000  # bytes; a wide file's blocks grow to hold so many rows
 _HEAD_CHARACTERS, _FEWEST_HEAD_ROWS = 2**21, 8
 _MOST_LINES_IN_A_CELL = 20_000
 
 
-class _Block(NamedTuple):
-    """Whole lines in UTF-8, and Arrow's table of them if it has a row for each."""
+class _Encoded:
+    """Text, to be read as UTF-8."""
 
-    text: bytes
-    lines: int
-    table: Any
+    def __init__(self, text: IO[str]) -> None:
+        self._text = text
+
+    def read(self, size: int) -> bytes:
+        return self._text.read(size).encode(errors="replace")
+
+    def readline(self, size: int) -> bytes:
+        return self._text.readline(size).encode(errors="replace")
 
 
 class Delimited(Grid):
@@ -43,6 +50,7 @@ class Delimited(Grid):
         self._opener, self.options = opener, options
         with opener() as stream:
             self._encoding = options.encoding or encoding_of(stream.read(4096))
+        self._errors = "jaxeiv.cp1252" if self._encoding == "utf-8-sig" and not options.encoding else "strict"
         first = self._first_lines(options.header or 1)[0]
         declared = re.fullmatch(r'"?sep=(.)"?[,;\s]*', first[0], re.IGNORECASE) if first else None
         given = options.separator or declared and declared[1] not in '"\0' and declared[1]
@@ -51,10 +59,9 @@ class Delimited(Grid):
         self._long: dict[int, int] = {}  # by line number, how many cells
         self._uneven: set[int] = set()
 
-    def _text(self, first: int) -> IO[str]:
+    def _text(self, first: int) -> io.TextIOWrapper:
         """The text from the line numbered ``first``."""
-        lenient = self._encoding == "utf-8-sig" and not self.options.encoding
-        text = io.TextIOWrapper(self._opener(), self._encoding, "jaxeiv.cp1252" if lenient else "strict")
+        text = io.TextIOWrapper(self._opener(), self._encoding, self._errors)
         try:
             for _ in islice(_lines(text), first - 1):
                 pass
@@ -94,29 +101,38 @@ class Delimited(Grid):
         reports = [] if counted else [f"{said} and left out; to keep those, {cure('header', header.number)}"]
         return header, [line._replace(cells=line.cells[1:]) for line in body], self._split_reports + reports
 
-    def batches(self, positions: Sequence[int]) -> Iterator[Batch]:
+    def batches(self, positions: Sequence[int]) -> Iterator[Callable[[], Batch]]:
         number, to_arrow = self.top.start, self._arrow_parser(positions)
-        with self._text(number) as text:
-            for block in in_order(to_arrow, self._texts(text)):
-                if block.table is None:
-                    yield Batch.of(self._checked(self._parsed(io.StringIO(block.text.decode()), number)), positions)
-                else:
-                    yield self._from_arrow(block, number)
-                number += block.lines
-
-    def _texts(self, text: IO[str]) -> Iterator[bytes]:
-        """Blocks of whole lines that do not end inside quotes."""
         size = min(max(_BLOCK, 8 * _BLOCK_ROWS * len(self.names)), _LARGEST_BLOCK)
-        while part := text.read(size):
-            parts = [part, next(_lines(text), "")]
-            open_quote = sum(one.count('"') for one in parts if '"' in one) % 2
-            for line in islice(_lines(text), _MOST_LINES_IN_A_CELL if open_quote else 0):
-                parts.append(line)
-                if line.count('"') % 2 or sum(map(len, parts[-100:])) > LONGEST_LINE:
-                    break
-            yield "".join([*parts, "" if (parts[-1] or part).endswith("\n") else "\n"]).encode(errors="replace")
 
-    def _arrow_parser(self, positions: Sequence[int]) -> Any:
+        def batch(text: bytes, numbers: np.ndarray) -> Batch:
+            table = to_arrow(text)
+            if table is None or table.num_rows != len(numbers):
+                return Batch.of(self._checked(self._parsed(io.StringIO(text.decode()), int(numbers[0]))), positions)
+            columns = dict(zip(positions, table.combine_chunks().to_batches()[0].columns, strict=True))
+            return Batch(numbers, columns, partial(self._rows_of, text, int(numbers[0])))
+
+        with self._bytes(number) as (stream, errors):
+            for text in _blocks(stream, size):
+                text = text if errors is None or text.isascii() else text.decode(errors=errors).encode()
+                lines = _count(text, "\n")
+                yield partial(batch, text, np.arange(number, number + lines))
+                number += lines
+
+    @contextmanager
+    def _bytes(self, first: int) -> Iterator[tuple[Any, str | None]]:
+        """A stream of UTF-8 from the line numbered ``first``, and how to treat errors if it has yet to be checked."""
+        with self._text(first) as text:
+            if codecs.lookup(self._encoding).name not in ("utf-8", "utf-8-sig") or text.newlines not in ("\n", "\r\n"):
+                yield _Encoded(text), None
+                return
+        with self._opener() as stream:
+            for _ in range(first - 1):
+                stream.readline()
+            yield stream, self._errors
+
+    def _arrow_parser(self, positions: Sequence[int]) -> Callable[[bytes], Any]:
+        """It gives a table of strings, or None for a block that is not regular."""
         from pyarrow import csv
 
         separator, names = self.separator, [str(at) for at in range(-self._row_names, len(self.names))]
@@ -124,27 +140,23 @@ class Delimited(Grid):
         parsing = csv.ParseOptions(delimiter=separator if usable else ",", ignore_empty_lines=False)
         types = csv.ConvertOptions(column_types=dict.fromkeys(wanted, STRING), include_columns=wanted, check_utf8=False)
 
-        def parse(text: bytes) -> _Block:
-            codes, table = np.frombuffer(text, np.uint8), None
-            lines = np.count_nonzero(codes == ord("\n"))
+        def parse(text: bytes) -> Any:
             # Arrow would not report an open quote, or see one that follows a space.
-            quotes = b'"' in text and (np.count_nonzero(codes == ord('"')) % 2 or f'{separator} "'.encode() in text)
-            if usable and not (quotes or b"\0" in text or b"\x1a" in text or text.startswith(b"\xef\xbb\xbf")):
-                reading = csv.ReadOptions(column_names=names, use_threads=False, block_size=len(text) + 1)
-                try:
-                    table = csv.read_csv(pa.BufferReader(text), reading, parsing, types)
-                except pa.ArrowInvalid:
-                    table = None
-            return _Block(text, int(lines), table if table is not None and table.num_rows == lines else None)
+            quotes = b'"' in text and (_count(text, '"') % 2 or b" " in text and f'{separator} "'.encode() in text)
+            if not usable or quotes or b"\0" in text or b"\x1a" in text or text.startswith(codecs.BOM_UTF8):
+                return None
+            reading = csv.ReadOptions(column_names=names, use_threads=False, block_size=len(text) + 1)
+            try:
+                return csv.read_csv(pa.BufferReader(text), reading, parsing, types)
+            except pa.ArrowInvalid:
+                return None
 
         return parse
 
-    def _from_arrow(self, block: _Block, number: int) -> Batch:
-        def whole(rows: Any) -> list[Line]:
-            texts = block.text.split(b"\n")
-            return [self._parsed([texts[row].decode() + "\n"], number + row)[0] for row in map(int, rows)]
-
-        return Batch(np.arange(number, number + block.lines), block.table, whole)
+    def _rows_of(self, text: bytes, number: int, rows: Iterable[int]) -> list[Line]:
+        """Some rows of a block that has one on each line, from the line ``number`` on."""
+        texts = text.split(b"\n")
+        return [self._parsed([texts[row].decode() + "\n"], number + row)[0] for row in map(int, rows)]
 
     def _parsed(self, text: Any, number: int) -> list[Line]:
         lines = parse_lines(text, self.separator, number)
@@ -181,8 +193,26 @@ class Delimited(Grid):
         ]
 
 
-def _lines(text: IO[str]) -> Iterator[str]:
-    while line := text.readline(LONGEST_LINE):
-        if len(line) == LONGEST_LINE:
+def _lines(stream: Any) -> Iterator[Any]:
+    while line := stream.readline(LONGEST_LINE):
+        if len(line) >= LONGEST_LINE:
             raise InputError(f"it has a line of more than {LONGEST_LINE:,} characters, which is the limit")
         yield line
+
+
+def _blocks(stream: Any, size: int) -> Iterator[bytes]:
+    """Whole lines, each ending in a line feed, that do not stop inside quotes."""
+    while part := stream.read(size):
+        parts = [part, next(_lines(stream), b"")]
+        open_quote = sum(_count(one, '"') for one in parts if b'"' in one) % 2
+        for line in islice(_lines(stream), _MOST_LINES_IN_A_CELL if open_quote else 0):
+            parts.append(line)
+            if line.count(b'"') % 2 or sum(map(len, parts[-100:])) > LONGEST_LINE:
+                break
+        text = b"".join(parts)
+        text = text.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in text else text
+        yield text if text.endswith(b"\n") else text + b"\n"
+
+
+def _count(text: bytes, character: str) -> int:
+    return int(np.count_nonzero(np.frombuffer(text, np.uint8) == ord(character)))

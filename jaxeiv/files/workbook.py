@@ -3,8 +3,9 @@
 import datetime
 import re
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from itertools import islice
 from typing import Any, ClassVar
 from xml.etree import ElementTree
@@ -15,7 +16,7 @@ from python_calamine import CalamineWorkbook, PasswordError, SheetTypeEnum, Shee
 from jaxeiv.engine.errors import InputError
 from jaxeiv.files.limits import MOST_SHEET_CELLS
 from jaxeiv.files.options import Options, cure
-from jaxeiv.files.text.column import STORED_NUMBER, Column
+from jaxeiv.files.text.column import STORED_NUMBER
 from jaxeiv.files.text.grid import Grid
 from jaxeiv.files.text.lines import HEAD_ROWS, Batch, Line
 from jaxeiv.files.unpacking import Opener
@@ -87,21 +88,20 @@ class Workbook(Grid):
         names = [cell.removesuffix(STORED_NUMBER) for cell in header.cells]
         return Line(header.number, names + [""] * (width - len(names))), body, self._sheet_reports
 
-    def batches(self, positions: Sequence[int]) -> Iterator[Batch]:
+    def batches(self, positions: Sequence[int]) -> Iterator[Callable[[], Batch]]:
         lines = self._lines(self._sheet, self.top.start)
         while batch := list(islice(lines, max(_BATCH_CELLS // len(self.names), HEAD_ROWS))):
-            yield Batch.of(batch, positions)
+            yield partial(Batch.of, batch, positions)
 
     def place(self, position: int, number: int) -> str:
         return f"cell {_letters(position)}{number}"
 
-    def column(self, position: int, cells: Any, numbers: np.ndarray) -> Column:
+    def check(self, position: int, numbers: np.ndarray) -> None:
         if len(rows := np.intersect1d(self._uncomputed[self._title].get(position, []), numbers)):
             raise InputError(
                 f"column {self.names[position]!r} has formulas that were never calculated, first in "
                 f"{self.place(position, int(rows[0]))}; open the workbook in a spreadsheet program and save it again"
             )
-        return super().column(position, cells, numbers)
 
 
 @contextmanager

@@ -202,3 +202,7 @@ def test_the_command_reads_standard_input_and_says_each_guess_once(monkeypatch, 
 
     assert run() == (15, 1)
     assert run("--rows", "all", "--text", "State,Year") == (19, 0)
+
+
+def test_a_lone_comment_sign_is_a_name(text):
+    assert list(text("#")[0].columns) == ["#"]

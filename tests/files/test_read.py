@@ -18,6 +18,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxeiv as eiv
+from jaxeiv.files import delimited
 from jaxeiv.files.data_file import DataFile
 from jaxeiv.files.read import as_frame, column_names
 
@@ -266,7 +267,8 @@ def test_numbers_come_back_to_the_last_bit(tmp_path_factory, rows, separator, en
 
 
 @pytest.mark.parametrize("last", ["", " \n"], ids=["regular", "irregular"])
-def test_a_large_file_keeps_only_the_columns_used(last, tmp_path):
+def test_a_large_file_keeps_only_the_columns_used(last, tmp_path, monkeypatch):
+    monkeypatch.setattr(delimited, "_BLOCK", 2**19)  # several are held at once, however large the file
     rows, filler = 20_000, ",".join(["x" * 100] * 10)
     body = "".join(f"{i}.5,{filler}\n" for i in range(rows))
     (tmp_path / "wide.csv").write_text("Title\n\ny," + ",".join("abcdefghij") + "\n" + body + last)

@@ -36,13 +36,26 @@ class Edges:
         _, offsets, data = cells.buffers()
         self._offsets = np.frombuffer(offsets or bytes(8), np.int64, len(cells) + 1, 8 * cells.offset)
         self._data = np.frombuffer(data or b"\0", np.uint8)
-        self.length = self._offsets[1:] - self._offsets[:-1]
+
+    @cached_property
+    def length(self) -> np.ndarray:
+        return self._offsets[1:] - self._offsets[:-1]
 
     def byte(self, place: int) -> np.ndarray:
         """Each cell's byte at this place, from the end if it is negative."""
         ends = self._offsets[:-1] if place >= 0 else self._offsets[1:]
         found = self._data.take(ends + place if place else ends, mode="clip")
         return found if self._shortest > max(place, -1 - place) else found * (self.length > max(place, -1 - place))
+
+    def from_end(self, places: np.ndarray) -> np.ndarray:
+        """Each cell's byte at its own place, which counts from 1 at its end."""
+        return self._data.take(self._offsets[1:] - places, mode="clip") * (self.length >= places)
+
+    def with_unsigned_letter(self) -> np.ndarray:
+        """The places of the cells with a letter that no sign follows, as one does in 1e-05."""
+        letters = np.flatnonzero(self._bytes > ord("9")) + self._offsets[0]
+        following = self._data.take(letters + 1, mode="clip")
+        return np.searchsorted(self._offsets, letters[(following != 43) & (following != 45)], "right") - 1
 
     @cached_property
     def _shortest(self) -> int:

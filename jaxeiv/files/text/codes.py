@@ -22,6 +22,10 @@ class Doubt(NamedTuple):
     is_code: bool
 
 
+def names_a_code(name: str) -> bool:
+    return _CODE_NAME.search(name) is not None
+
+
 def doubt_about(name: str, edges: Edges, present: Any, numbers: Any) -> Doubt | None:
     """For cells that all read as plain numbers. ``present`` has the missing ones as nulls."""
     cells, zero = edges.cells, edges.first == ord("0")
@@ -38,7 +42,7 @@ def doubt_about(name: str, edges: Edges, present: Any, numbers: Any) -> Doubt | 
             return None
     if not odd.any():
         return None
-    named, padded = bool(_CODE_NAME.search(name)), bool(led.any() and edges.length[led].max() > 2)
+    named, padded = names_a_code(name), bool(led.any() and edges.length[led].max() > 2)
     fraction = (
         np.asarray(pc.fill_null(pc.not_equal(numbers, pc.floor(numbers)), False)) if floats else np.zeros_like(odd)
     )

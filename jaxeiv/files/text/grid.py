@@ -1,7 +1,7 @@
 """Finding the table in a grid of cells, and loading its columns."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
@@ -12,15 +12,16 @@ import pyarrow as pa
 from jaxeiv.engine.errors import InputError
 from jaxeiv.files.limits import check_columns
 from jaxeiv.files.options import Guess, Loaded, Options, cure
-from jaxeiv.files.text.arrays import matches, pc
+from jaxeiv.files.text.arrays import Edges, matches, pc
 from jaxeiv.files.text.cells import ANY_MISSING, LOOSE_NUMBER, decimal_marks, tidy
 from jaxeiv.files.text.column import Column, Spelling
 from jaxeiv.files.text.header import find_header, full_rows, further_headings, number_columns, without_comment_sign
 from jaxeiv.files.text.lines import HEAD_ROWS, Batch, Line, columns_of
 from jaxeiv.files.text.observations import Observations
+from jaxeiv.files.text.plain import PlainColumns, plain_columns
 from jaxeiv.files.text.scan import Probes, Scanned, scan
-from jaxeiv.files.text.threads import in_order
 from jaxeiv.files.text.totals import are_subtotals, is_sum_of_the_rest
+from jaxeiv.files.threads import in_order
 
 _LONG = 50_000  # rows, from which columns are converted side by side
 
@@ -46,8 +47,8 @@ class Grid(ABC):
         """Some rows that are not blank, from the number ``first`` on."""
 
     @abstractmethod
-    def batches(self, positions: Sequence[int]) -> Iterator[Batch]:
-        """The rows from `Top.start` on, with the columns at these positions."""
+    def batches(self, positions: Sequence[int]) -> Iterator[Callable[[], Batch]]:
+        """The rows from `Top.start` on, with the columns at these positions. Any thread may make the calls."""
 
     @abstractmethod
     def aligned(self, header: Line, body: list[Line]) -> tuple[Line, list[Line], list[str]]:
@@ -56,6 +57,9 @@ class Grid(ABC):
     def reports(self, numbers: np.ndarray) -> list[str]:
         """What else there is to report, or to raise, once the numbers of the rows that are kept are known."""
         return []
+
+    def check(self, position: int, numbers: np.ndarray) -> None:  # noqa: B027
+        """Raise if a column cannot be read in the rows with these numbers."""
 
     def place(self, position: int, number: int) -> str:
         return f"{self.unit} {number}"
@@ -111,49 +115,73 @@ class Grid(ABC):
         gaps = {line.cell(at) for at in number_columns(self._sample) for line in self._sample} & ANY_MISSING
         return Spelling(self.options, self.separator, decimal_marks(columns), frozenset(gaps))
 
-    def _scan(self, positions: Sequence[int]) -> Scanned:
-        probes = self._probes
-        return scan(self.batches(sorted({*positions, *probes.numbers, *probes.labels})), probes, positions)
+    def _scan(self, positions: Sequence[int], plain: Sequence[PlainColumns] = ()) -> Scanned:
+        """Keep the text at ``positions``, and the numbers of the ``plain`` columns."""
+        probes, converted = self._probes, (at for group in plain for at in group.positions)
+        batches = self.batches(sorted({*positions, *converted, *probes.numbers, *probes.labels}))
+        return scan(batches, probes, positions, plain)
 
-    def column(self, position: int, cells: Any, numbers: np.ndarray) -> Column:
+    def _plain(self, positions: Sequence[int]) -> list[PlainColumns]:
+        options = self.options
+        if options.missing is not None or options.decimal == ",":
+            return []
+        text = set(options.text or ())
+        return plain_columns(self.top.body, {at: self.names[at] for at in positions if self.names[at] not in text})
+
+    def _column(self, position: int, cells: Any, numbers: np.ndarray) -> Column:
         return Column(self.names[position], cells, self._spelling, lambda row: self.place(position, numbers[row]))
 
     def load(self, columns: Sequence[str] | None) -> Loaded:
         """The named columns, or all that have a name or a value."""
         places = {name: at for at, name in enumerate(self.names)}
         positions = range(len(self.names)) if columns is None else [places[name] for name in columns]
-        found = self._scan(positions)
+        plain = self._plain(positions)
+        found = self._scan(sorted(set(positions).difference(*(group.positions for group in plain))), plain)
         chosen = Observations(found, self._probes, self.options, self._probed_numbers, self.unit)
-        rows, numbers = int(np.count_nonzero(chosen.kept)), found.numbers[chosen.kept]
+        numbers = found.numbers[chosen.kept]
         reports = [*self.top.reports, *self.reports(numbers), *chosen.reports, *self._unlabelled_subtotals(numbers)]
-        cells = (found.table.slice(0, rows) if chosen.kept[:rows].all() else found.table.filter(chosen.kept)).columns
-        del found
-
-        def converted(index: int) -> tuple[Any, list[Guess]]:
-            own, cells[index] = self.column(positions[index], cells[index], numbers), None  # the text can then be freed
-            return own.values(), own.guesses
-
-        results = list((in_order if rows > _LONG else map)(converted, range(len(positions))))
-        values = {at: one for at, (one, _) in zip(positions, results, strict=True)}
+        for at in positions:
+            self.check(at, numbers)
+        values, text = {}, found.text
+        for group in plain:
+            values |= group.joined(found.converted.pop(0), chosen.kept, numbers)
+        if rest := [at for at in positions if at not in values and at not in text]:  # these were plain only at first
+            text |= self._scan(rest).text
+        results = self._from_text(text, chosen.kept, numbers)
+        values = {at: values[at] if at in values else results[at][0] for at in positions}
         if columns is None:
             values = {at: one for at, one in values.items() if self.top.header.cells[at] or pd.notna(one).any()}
         guesses = [
             *map(Guess, reports),
-            *(guess for _, own in results for guess in own),
+            *(guess for at in positions if at in results for guess in results[at][1]),
             *self._last_sum(values, numbers),
         ]
-        frame = pd.DataFrame(values, pd.RangeIndex(rows), copy=False)
+        frame = pd.DataFrame(values, pd.RangeIndex(len(numbers)), copy=False)
         return Loaded(frame.set_axis([self.names[at] for at in values], axis=1), guesses, numbers)
+
+    def _from_text(
+        self, text: dict[int, Any], kept: np.ndarray, numbers: np.ndarray
+    ) -> dict[int, tuple[Any, list[Guess]]]:
+        """Each column's values and guesses. ``text`` is emptied on the way, which frees its memory."""
+        rows, positions = len(numbers), list(text)
+        mask = None if kept[:rows].all() else pa.array(kept)
+
+        def converted(at: int) -> tuple[Any, list[Guess]]:
+            own = self._column(at, text.pop(at)[:rows] if mask is None else text.pop(at).filter(mask), numbers)
+            return own.values(), own.guesses
+
+        return dict(zip(positions, (in_order if rows > _LONG else map)(converted, positions), strict=True))
 
     def _probed_numbers(self, rows: np.ndarray) -> np.ndarray:
         """From a second pass, which only a file with labelled totals needs. Anything but a number is NaN."""
-        return self._as_matrix(self._scan(self._probes.numbers).table.take(rows).columns, len(rows))
+        text = self._scan(self._probes.numbers).text
+        return self._as_matrix([cells.take(rows) for cells in text.values()], len(rows))
 
     def _as_matrix(self, columns: list[Any], rows: int) -> np.ndarray:
         values = [np.zeros((rows, 0))]
         spelling = self._spelling._replace(options=Options(decimal=self.options.decimal, numbers=[""]))
         for cells in columns:
-            cells = pc.utf8_trim_whitespace(cells.combine_chunks())
+            cells = pc.utf8_trim_whitespace(Edges(cells).cells)
             only = pc.if_else(pa.array(matches(cells, f"^{LOOSE_NUMBER}$")), cells, "")
             try:
                 values.append(np.asarray(Column("", only, spelling, str).values(), float)[:, None])
@@ -167,7 +195,7 @@ class Grid(ABC):
         hollow = np.array([any(not line.cell(at) for at in probes.full if at in probes.labels) for line in lines])
         if hollow.sum() < 2 or not probes.numbers or self.options.rows == "all" or self.options.footer is not None:
             return []
-        values = self._as_matrix(Batch.of(lines, probes.numbers).table.columns, len(lines))
+        values = self._as_matrix(list(Batch.of(lines, probes.numbers).columns.values()), len(lines))
         if not are_subtotals(values, hollow):
             return []
         first = lines[int(hollow.argmax())]

@@ -138,7 +138,7 @@ def _uncommented(line: Line) -> list[str]:
 def without_comment_sign(header: Line, width: int, given: bool) -> Line:
     """A header such as ``# y x``, which NumPy writes, without its sign. A column may also be called # or # of kids."""
     cells = _uncommented(header)
-    extra = len(header.cells) == width + 1 == len(cells) + 1
+    extra = len(header.cells) - 1 == len(cells) == width > 0
     lone_word = len(cells) == len(header.cells) and " " not in cells[0] and not given
     return Line(header.number, cells) if header.cells[0].startswith("#") and (extra or lone_word) else header
 

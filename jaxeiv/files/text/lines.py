@@ -41,18 +41,18 @@ class Line(NamedTuple):
 
 
 class Batch(NamedTuple):
-    """Consecutive rows: their numbers, some columns named by their positions, and a way to see chosen rows whole."""
+    """Consecutive rows: their numbers, some columns by their positions, and a way to see chosen rows whole."""
 
     numbers: np.ndarray
-    table: Any
+    columns: dict[int, Any]
     lines: Callable[[Iterable[int]], list[Line]]
 
     @classmethod
     def of(cls, lines: list[Line], positions: Sequence[int]) -> "Batch":
         width = max(positions) + 1
         columns = list(zip_longest([""] * width, *(line.cells[:width] for line in lines), fillvalue=""))
-        table = pa.table([pa.array(columns[at][1:], STRING) for at in positions], list(map(str, positions)))
-        return cls(np.array([line.number for line in lines], int), table, lambda rows: [lines[row] for row in rows])
+        arrays = {at: pa.array(columns[at][1:], STRING) for at in positions}
+        return cls(np.array([line.number for line in lines], int), arrays, lambda rows: [lines[row] for row in rows])
 
 
 def columns_of(lines: Sequence[Line]) -> list[tuple[str, ...]]:

@@ -3,16 +3,18 @@
 Which rows those are is judged from columns that the first rows choose, so it never depends on the columns asked for.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from jaxeiv.files.text.arrays import STRING, Edges, matches, pc
+from jaxeiv.files.text.arrays import STRING, Edges, matches, pc, some
 from jaxeiv.files.text.cells import ANY_MISSING, is_number, is_word
 from jaxeiv.files.text.header import number_columns
 from jaxeiv.files.text.lines import Batch, Line, columns_of
+from jaxeiv.files.text.plain import Converted, PlainColumns
+from jaxeiv.files.threads import in_order
 
 _MOST_NUMBERS, _MOST_LABELS, _TAIL_ROWS = 12, 6, 30
 _FEW = 50
@@ -46,42 +48,60 @@ class Probes(NamedTuple):
 
 
 class Scanned(NamedTuple):
-    """The rows' numbers in the file, the columns kept, and the unusual and the last rows by their place in those."""
+    """What a scan keeps.
+
+    Attributes:
+        numbers: The rows' numbers in the file.
+        text: By position, the cells of the columns that were asked for as text.
+        converted: For each group of plain columns, its numbers from each batch.
+        unusual: The unusual and the last rows, by their place among all.
+    """
 
     numbers: np.ndarray
-    table: Any
+    text: dict[int, Any]
+    converted: list[list[Converted]]
     unusual: dict[int, Line]
 
 
-def scan(batches: Iterable[Batch], probes: Probes, positions: Sequence[int]) -> Scanned:
-    names, numbers, tables, unusual, rows = list(map(str, positions)), [], [], {}, 0
+def scan(
+    batches: Iterable[Callable[[], Batch]], probes: Probes, positions: Sequence[int], plain: Sequence[PlainColumns]
+) -> Scanned:
+    def examined(parse: Callable[[], Batch]) -> tuple[Batch, np.ndarray, list[Converted]]:
+        batch = parse()
+        return batch, np.flatnonzero(_is_unusual(batch, probes)), [group.converted(batch.columns) for group in plain]
+
+    numbers, unusual, rows = [np.zeros(0, int)], {}, 0
+    text, converted = {at: [] for at in positions}, [[] for _ in plain]
     last: list[tuple[int, Batch]] = []
-    for batch in batches:
-        if len(found := np.flatnonzero(_is_unusual(batch.table, probes))):
+    for batch, found, parts in in_order(examined, batches):
+        if len(found):
             unusual |= zip((rows + found).tolist(), batch.lines(found), strict=True)
         last = [*(last[-1:] if len(batch.numbers) < _TAIL_ROWS else ()), (rows, batch)]
         numbers.append(batch.numbers)
-        tables.append(batch.table if batch.table.column_names == names else batch.table.select(names))
+        for at, chunks in text.items():
+            chunks.append(batch.columns[at])
+        for own, part in zip(converted, parts, strict=True):
+            own.append(part)
         rows += len(batch.numbers)
     for first, batch in last:
-        count = _TAIL_ROWS if batch.table.num_columns < 1000 else 2
+        count = _TAIL_ROWS if len(probes.header.cells) < 1000 else 2
         own = range(len(batch.numbers))[-count:]
         unusual |= zip((first + row for row in own), batch.lines(own), strict=True)
-    table = pa.concat_tables(tables) if tables else pa.table([pa.array([], STRING)] * len(names), names)
-    return Scanned(np.concatenate([np.zeros(0, int), *numbers]), table, dict(sorted(unusual.items())))
+    cells = {at: pa.chunked_array(chunks, STRING) for at, chunks in text.items()}
+    return Scanned(np.concatenate(numbers), cells, converted, dict(sorted(unusual.items())))
 
 
-def _is_unusual(table: Any, probes: Probes) -> np.ndarray:
+def _is_unusual(batch: Batch, probes: Probes) -> np.ndarray:
     """Rows that have no number, that are labelled like totals, or that start as the header does."""
     edges: dict[int, Edges] = {}
 
     def column(at: int) -> Edges:
         if at not in edges:
-            own = Edges(table[str(at)])
+            own = Edges(batch.columns[at])
             edges[at] = Edges(pc.utf8_trim_whitespace(own.cells)) if own.may_be_padded else own
         return edges[at]
 
-    lacking = np.ones(table.num_rows, bool)
+    lacking = np.ones(len(batch.numbers), bool)
     for at in probes.numbers:
         if not (lacking := lacking & ~column(at).like_numbers).any():
             break
@@ -93,8 +113,9 @@ def _is_unusual(table: Any, probes: Probes) -> np.ndarray:
         ]
         lacking &= ~((filled >= min(2, len(probes.header.cells))) & np.all(gaps, axis=0))
     for at in probes.labels:
-        if not (own := column(at)).like_numbers.all() and own.highest > ord("9"):
-            lacking |= matches(own.cells, _LABEL)
+        if Edges(batch.columns[at]).highest > ord("9") and not (own := column(at)).like_numbers.all():
+            if some(pc.unique(own.cells), _LABEL):
+                lacking |= matches(own.cells, _LABEL)
             if probes.header.cells[at] and probes.has_data(probes.header):
                 lacking |= np.asarray(pc.equal(own.cells, probes.header.cells[at]))
     return lacking
