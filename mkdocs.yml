@@ -6,14 +6,30 @@ theme:
   features: [content.code.copy, navigation.sections]
 
 nav:
-  - Which estimator?: index.md
-  - Coming from Stata or R: stata-and-r.md
-  - Estimators: [linear.md, error-bars.md, generalised.md, lewbel.md, lewbel-system.md, cumulants.md, igmm.md, polynomials.md, curves.md]
-  - Uncertainty: [standard-errors.md, inference.md]
-  - Data and results: [files.md, formulas.md, tables-and-plots.md, command-line.md]
-  - The engine: [own-moments.md, any-model.md, own-estimator.md, large-data.md, performance.md]
-  - api.md
-  - contributing.md
+  - index.md
+  - Tutorials: [tutorials/schooling.md, tutorials/firm-panel.md, tutorials/risk-factor.md, tutorials/classifier.md]
+  - Methods:
+      - methods/instruments.md
+      - methods/reliability.md
+      - methods/generalised.md
+      - methods/lewbel.md
+      - methods/cumulants.md
+      - methods/lewbel-system.md
+      - methods/error-bars.md
+      - methods/polynomials.md
+      - methods/curves.md
+  - How-to guides:
+      - how-to/stata-and-r.md
+      - how-to/files.md
+      - how-to/formulas.md
+      - how-to/standard-errors.md
+      - how-to/inference.md
+      - how-to/results.md
+      - how-to/command-line.md
+      - how-to/own-models.md
+      - how-to/own-estimator.md
+      - how-to/large-data.md
+  - Reference: [api.md, reference/accuracy.md, reference/performance.md, reference/contributing.md]
 
 validation:
   omitted_files: warn

@@ -1,6 +1,6 @@
-"""Fit a stable law by its characteristic function, with a moment function of your own.
+"""Fit a stable distribution by its characteristic function, with a moment function of your own.
 
-The law has no density in closed form and no variance, but exp(i t x) is bounded and its mean is known at every t.
+It has no density in closed form and no variance, but exp(i t x) is bounded and its mean is known at every t.
 """
 
 import jax.numpy as jnp
@@ -28,4 +28,4 @@ if not estimate.ok:
 
 for name, value in truth.items():
     print(f"{name:9} {estimate.params[name]:6.3f} ({estimate.bse[name]:.3f})   true {value}")
-print(f"The test that the law is stable has p = {estimate.diagnostics['overid'].pvalue:.2f}.")
+print(f"The test that the distribution is stable has p = {estimate.diagnostics['overid'].pvalue:.2f}.")

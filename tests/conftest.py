@@ -67,6 +67,14 @@ def release(tmp_path_factory):
     return folder
 
 
+@pytest.fixture
+def stored_programs(tmp_path_factory, monkeypatch):
+    """Turn on the compile cache, as users have it, in a folder that all workers share."""
+    base = tmp_path_factory.getbasetemp()
+    monkeypatch.setenv("XDG_CACHE_HOME", str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache"))
+    monkeypatch.delenv("JAXEIV_CACHE")
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """A file's tests share compiled programs, so they go to one worker unless they name another group."""

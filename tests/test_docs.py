@@ -1,4 +1,4 @@
-"""The code in the README, the manual and the examples runs."""
+"""The code in the README, the manual and the examples runs, and prints what the pages show."""
 
 import re
 import runpy
@@ -7,13 +7,14 @@ import sys
 from pathlib import Path
 
 import pytest
+from manual import BLOCK, PAGES, ROOT, agree, figures, outputs
 
 import jaxeiv as eiv
 
-ROOT = Path(__file__).resolve().parents[1]
-BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
-TEXTS = {path: path.read_text(encoding="utf-8") for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+TEXTS = {path: path.read_text(encoding="utf-8") for path in PAGES}
 CHECKED_BELOW = {"quickstart", "many_devices"}
+
+pytestmark = pytest.mark.usefixtures("stored_programs")
 
 
 @pytest.mark.parametrize(
@@ -26,16 +27,35 @@ CHECKED_BELOW = {"quickstart", "many_devices"}
 )
 def test_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    text, namespace = TEXTS[page], {"__name__": "__main__"}
-    for block in BLOCK.finditer(text):
-        lines_before = "\n" * text.count("\n", 0, block.start(1))  # so that a traceback points into the page
-        exec(compile(lines_before + block[1], page, "exec"), namespace)
+    found = outputs(TEXTS[page], page)
+    assert len(found) == TEXTS[page].count("```text\n"), "some output does not follow the code that prints it"
+    for block, printed in found:
+        assert agree(block["output"], printed), f"run tests/support/manual.py; the code now prints\n{printed}"
+    assert all(Path(name).exists() and f"images/{name})" in TEXTS[page] for name in figures(TEXTS[page]))
+
+
+def test_stale_output_is_noticed():
+    assert agree("x  0.123\n", "x 0.124")
+    assert not any(agree("x 0.123 on 2 df", now) for now in ("x 0.125 on 2 df", "x 0.123 on 3 df", "y 0.123 on 2 df"))
+
+
+def test_the_manual_uses_standard_terms():
+    private = re.compile(r"\b(laws?|spreads?|spare|dear)\b", re.IGNORECASE)
+    assert {path.name: private.findall(text) for path, text in TEXTS.items() if private.search(text)} == {}
+
+
+def test_the_page_on_other_software_has_every_estimator():
+    kinds = [getattr(eiv, name) for name in eiv.__all__ if name != "Estimator"]
+    names = {kind.__name__ for kind in kinds if isinstance(kind, type) and issubclass(kind, eiv.Estimator)}
+    assert (
+        set(re.findall(r"^\| `(\w+)` \|", TEXTS[ROOT / "docs/how-to/stata-and-r.md"], re.MULTILINE)) >= names != set()
+    )
 
 
 def test_the_reference_and_the_readme_leave_nothing_out():
     assert set(re.findall(r"^::: jaxeiv\.(\w+)$", TEXTS[ROOT / "docs/api.md"], re.MULTILINE)) == set(eiv.__all__)
-    linked = set(re.findall(r"\(docs/([\w-]+\.md)", TEXTS[ROOT / "README.md"]))
-    assert linked == {path.name for path in ROOT.glob("docs/*.md")}
+    linked = set(re.findall(r"\((docs/[\w/-]+\.md)", TEXTS[ROOT / "README.md"]))
+    assert linked == {path.relative_to(ROOT).as_posix() for path in PAGES[1:]}
 
 
 @pytest.mark.parametrize("name", sorted({path.stem for path in ROOT.glob("examples/*.py")} - CHECKED_BELOW))
@@ -50,8 +70,7 @@ def test_example(name, tmp_path, monkeypatch, capsys):
 
 def test_the_manuals_coverage_tables_are_those_of_the_stored_study():
     tables = runpy.run_path(str(ROOT / "benchmarks/studies/coverage_tables.py"))["tables"]()
-    found = [f"\n\n{table}\n" in TEXTS[ROOT / "docs" / page] for page, own in tables.items() for table in own]
-    assert found == [True] * 9
+    assert [f"\n\n{table}\n" in TEXTS[ROOT / "docs/reference/accuracy.md"] for table in tables] == [True] * 9
 
 
 @pytest.mark.slow

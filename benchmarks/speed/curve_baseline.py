@@ -12,7 +12,7 @@ def wang_hsiao(y, x, instruments, g, init):
     """The same bins, smoother, trimming and conditions. ``g(x, params)`` takes a vector ``x``.
 
     The standard errors include the smoothing and the first stage, to first order. They take the bandwidth and the
-    grid as fixed. Diagnostics and the law of the first stage's error are left out.
+    grid as fixed. Diagnostics and the distribution of the first stage's error are left out.
     """
     n, origin = len(y), x.mean()
     v = instruments - instruments.mean()

@@ -14,7 +14,7 @@ def bump(x, params, exp=jnp.exp):
 
 
 def heteroskedastic(n, controls=10, seed=0, instrument=False):
-    """A skewed true regressor whose spread moves with the first three controls. The instrument measures it again."""
+    """A skewed true regressor whose variance depends on the first three controls. The instrument measures it again."""
     rng = np.random.default_rng(seed)
     z = rng.normal(size=(n, controls))
     true = 0.5 * z[:, 0] + np.exp(0.2 * z[:, :3].sum(1)) * (rng.gamma(2.0, size=n) - 2)

@@ -31,7 +31,7 @@ class Cell(NamedTuple):
     targets: dict[str, tuple[float, float]]
     sampling: Callable = independent
     term: int = 0  # the coefficient that the figures describe
-    published: tuple[float, float, float] | None = None  # Ben-Moshe's bias, spread and coverage
+    published: tuple[float, float, float] | None = None  # Ben-Moshe's bias, s.d. and coverage
 
     @property
     def name(self):
@@ -83,7 +83,7 @@ def _samples():
 
 
 def _shapes():
-    """The true regressor's law, for the estimators that rest on it. ``rmse`` is that of a NumPy prototype of IGMM."""
+    """The true regressor's shape, for the estimators that rest on it. ``rmse`` is that of a NumPy prototype of IGMM."""
     for label, design, n, targets, rmse in [
         ("skewed", BEN_MOSHE[1, 1, 0], 1000, REGULAR, 0.068),
         ("firm-like", simulate.firm_like, 1500, HEAVY, 0.084),
@@ -101,7 +101,7 @@ def _shapes():
 
 
 # Tables 1 and 2 of Ben-Moshe (2020), by the number of mismeasured regressors and their errors' variance and
-# covariance: bias, spread and coverage of IGMM and then of order 5, at n = 500, 1,000 and 2,000.
+# covariance: bias, s.d. and coverage of IGMM and then of order 5, at n = 500, 1,000 and 2,000.
 _PUBLISHED = {
     (2, 0, 0): [(2, 10, 90, 1, 9, 72), (1, 7, 95, -1, 6, 83), (0, 5, 95, 0, 4, 84)],
     (2, 1, 0): [(-6, 15, 94, -10, 16, 64), (-5, 13, 88, -5, 13, 73), (-4, 9, 91, -3, 9, 77)],
@@ -128,7 +128,7 @@ def _ben_moshe():
 
 
 def _lewbel():
-    """One driver makes the three methods the same. Errors of spread exp(±X) have a kurtosis above 100."""
+    """One driver makes the three methods the same. Errors with s.d. exp(±X) have a kurtosis above 100."""
     for n in (500, 1000, 2000):
         yield Cell("lewbel", "(16)-(17)", LEWBEL["2sls"], simulate.lewbel, n, REGULAR if n >= 1000 else {})
     yield Cell("lewbel", "homoskedastic", LEWBEL["2sls"], partial(simulate.lewbel, heteroskedasticity=0.0), 2000, {})

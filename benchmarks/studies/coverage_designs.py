@@ -63,7 +63,7 @@ def weighted(key, draw, n):
 
 
 def clustered(key, draw, n):
-    """Each cluster draws its rows with replacement from a few of its own, which keeps the design's marginal law."""
+    """Each cluster draws its rows with replacement from a few of its own, which keeps the marginal distribution."""
     cluster = jnp.arange(n) // CLUSTER_SIZE
     rows = cluster * BASE_ROWS + jax.random.randint(key, (n,), 0, BASE_ROWS)
     y, x, inputs = jax.tree.map(lambda column: column[rows], draw[:3])

@@ -125,21 +125,20 @@ def panels():
 
 
 def tables(path=RESULTS):
-    """The tables for each page of the manual, from a whole study."""
+    """The tables of docs/reference/accuracy.md, from a whole study."""
     cells = {cell["cell"]: cell for cell in json.loads(Path(path).read_text(encoding="utf-8"))}
-    return {
-        "standard-errors.md": [
-            every_estimator(cells),
-            by_shape(cells, coverage),
-            ben_moshe_coverage(cells),
-            own_models(cells),
-            panels(),
-        ],
-        "igmm.md": [by_shape(cells, error), ben_moshe_error(cells)],
-        "generalised.md": [consistent(cells), approximate(cells)],
-    }
+    return [
+        every_estimator(cells),
+        by_shape(cells, coverage),
+        ben_moshe_coverage(cells),
+        by_shape(cells, error),
+        ben_moshe_error(cells),
+        panels(),
+        consistent(cells),
+        approximate(cells),
+        own_models(cells),
+    ]
 
 
 if __name__ == "__main__":
-    for page, own in tables(*sys.argv[1:2]).items():
-        print(f"For docs/{page}:\n", *own, sep="\n")
+    print(*tables(*sys.argv[1:2]), sep="\n")

@@ -1,4 +1,4 @@
-"""Bias, spread and coverage of WangHsiao and Sieve, and how often their warnings fire.
+"""Bias, standard deviation and coverage of WangHsiao and Sieve, and how often their warnings fire.
 
 Run ``python benchmarks/studies/curves.py [draws]``. It prints two tables, and exits with 1 if a target is missed.
 """
@@ -46,7 +46,7 @@ def useless(design):
     return draw
 
 
-# Each with the largest spreads and the least coverage that will do.
+# Each with the largest standard deviations and the least coverage that will do.
 ACCURACY = [
     (eiv.WangHsiao(bump, START), simulate.bump_curve, 1.15 * np.array([0.066, 0.041, 0.036]), 0.90),
     (eiv.Sieve(bump, START), simulate.bump_curve, 1.15 * np.array([0.060, 0.035, 0.033]), 0.92),
@@ -97,7 +97,7 @@ def warns(estimator, name, design, concern):
     return share >= 0.95
 
 
-print("| Estimator | Curve | u | Bias / spread | Spread | Coverage | `overid` rejects | Failed | Warned |")
+print("| Estimator | Curve | u | Bias / s.d. | S.d. | Coverage | `overid` rejects | Failed | Warned |")
 print("|---" * 9 + "|")
 met = [accuracy(*case, skewed) for case in ACCURACY for skewed in (False, True)]
 print("\n| Estimator | Design | Concern | Raised | Failed |\n" + "|---" * 5 + "|")

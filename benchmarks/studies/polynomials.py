@@ -1,7 +1,7 @@
-"""Bias, spread and coverage of `Polynomial`: python benchmarks/studies/polynomials.py [draws].
+"""Bias, standard deviation and coverage of `Polynomial`: python benchmarks/studies/polynomials.py [draws].
 
 It exits with 1 unless each bias is under half the spread, each spread at most 1.15 times that of a NumPy prototype,
-and each coverage from 0.92 to 0.98. The prototype was run with one law of u only.
+and each coverage from 0.92 to 0.98. The prototype was run with one distribution of u only.
 """
 
 import sys
@@ -13,7 +13,7 @@ import jaxeiv as eiv
 
 N = 2000
 REPLICATE, INSTRUMENT = eiv.simulate.replicated_polynomial, eiv.simulate.instrumented_polynomial
-DESIGNS = {  # the design, the degree, and the prototype's spreads with the intercept last
+DESIGNS = {  # the design, the degree, and the prototype's standard deviations with the intercept last
     "Replicate, quadratic": (REPLICATE, 2, [0.022, 0.044, 0.057]),
     "Instrument, quadratic": (INSTRUMENT, 2, [0.019, 0.017, 0.025]),
     "Instrument, cubic": (INSTRUMENT, 3, [0.055, 0.021, 0.017, 0.027]),
@@ -37,9 +37,7 @@ def simulator(design, degree):
 
 
 def main(draws=1000):
-    print(
-        "| Design | u | Largest bias / spread | Spread | Over the prototype's | Coverage | `overid` rejects | Warned |"
-    )
+    print("| Design | u | Largest bias / s.d. | S.d. | Over the prototype's | Coverage | `overid` rejects | Warned |")
     print("|---" * 8 + "|")
     passed = True
     for name, (design, degree, prototype) in DESIGNS.items():

@@ -1,4 +1,4 @@
-"""Bias, spread and coverage of `LewbelSystem`: python benchmarks/studies/systems.py [draws].
+"""Bias, standard deviation and coverage of `LewbelSystem`: python benchmarks/studies/systems.py [draws].
 
 It exits with 1 if the 95% interval of any coefficient covers less than 0.92 or more than 0.98.
 """
@@ -33,7 +33,7 @@ def simulate(estimator, options, draws):
 
 def main(draws=1000):
     print(
-        "| Design | Bias of the slopes | Spread | Coverage | Of all coefficients | `overid` rejects | Warned | Failed |"
+        "| Design | Bias of the slopes | S.d. | Coverage | Of all coefficients | `overid` rejects | Warned | Failed |"
     )
     print("|---" * 8 + "|")
     passed = True

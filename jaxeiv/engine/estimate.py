@@ -50,7 +50,7 @@ def estimate(
         x: Mismeasured or endogenous regressors, ``(n,)`` or ``(n, p)``.
         controls: Regressors measured without error, with no constant column.
         instruments: Outside instruments only; the controls are added to them.
-        replicate: A second measurement of each column of ``x``; or ``(n, p, r)`` for several, NaN where one is lacking.
+        replicate: A second measurement of each column of ``x``; or ``(n, p, r)`` for several, NaN where one is missing.
         drivers: The variables that drive heteroskedasticity (Lewbel's Z); all controls by default.
         intercept: Whether the model has an intercept.
         weights: Sampling weights.

@@ -89,6 +89,7 @@ class Estimator(eqx.Module):
             as it is. `jaxeiv.fit` then makes nearly collinear regressors orthogonal, which saves digits.
         identical_errors: Whether each error must have one distribution in all rows. After absorbing fixed effects,
             `jaxeiv.fit` then gives the rows equal error variances, and marks bands of similar groups in `Row.extra`.
+        citation: The paper to cite for the method, which a fit's summary shows.
         command_help: The estimator's line in ``jaxeiv fit --help``; by default its docstring's first. None keeps one
             that needs a Python function off the command line.
 
@@ -109,6 +110,7 @@ class Estimator(eqx.Module):
     heavy_tailed: ClassVar[bool] = False
     equivariant: ClassVar[bool] = False
     identical_errors: ClassVar[bool] = False
+    citation: ClassVar[str] = ""
     command_help: ClassVar[str | None] = ""
 
     # For the library's own estimators.
@@ -235,7 +237,7 @@ class Estimator(eqx.Module):
     def for_demeaned(self, x: list[np.ndarray], weights: np.ndarray | None, kept: np.ndarray) -> "Estimator":
         """The estimator to run once fixed effects are absorbed, given the columns of ``x`` as they were before.
 
-        ``kept`` is the share of each row's error variance that is left: one less its leverage in the effects.
+        ``kept`` is the share of each row's error variance that is left: one minus its leverage in the effects.
 
         Examples:
             >>> import numpy as np, jaxeiv as eiv

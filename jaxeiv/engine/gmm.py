@@ -96,7 +96,7 @@ def continuum_gmm(
 
     It minimises the sum over ``nodes`` of ``node_weights`` times each node's own GMM criterion. ``moments`` and
     ``transform`` take the node as their last argument. A ``weighting`` matrix is one for all nodes, or one for each.
-    The nodes are not weighted against each other, so ``overid`` refers the criterion to a weighted chi-square law.
+    The nodes are not weighted against each other, so ``overid`` takes its p-value from a weighted sum of chi-squares.
     The other arguments are those of `gmm`.
 
     Examples:
@@ -185,4 +185,4 @@ def _explain(inputs: Inputs, params: PyTree) -> None:
         )
     if not used.all():
         names = unused(params, used)
-        raise InputError(f"no moment has a slope in the parameter {names}; remove it from init, or use it smoothly")
+        raise InputError(f"no moment depends on the parameter {names}; remove it from init, or use it smoothly")

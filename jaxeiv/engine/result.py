@@ -12,7 +12,7 @@ from jax.scipy.special import gammaincc
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 from scipy import special
 
-from jaxeiv.engine.boundary.printing import table_text
+from jaxeiv.engine.boundary.printing import SummaryTable, summary_table
 from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.pickles import storable
 from jaxeiv.engine.pytrees import flat, leaf_labels
@@ -205,15 +205,17 @@ class Estimate(eqx.Module):
 
     def __repr__(self) -> str:
         """A table of the results; only their shapes for a batch, or inside a transformation."""
-        leaves = jax.tree.leaves(self)
-        if not all(eqx.is_array(leaf) and not isinstance(leaf, Tracer) for leaf in leaves) or not self._is_single():
+        if not self._is_single():
             return eqx.tree_pformat(self)
-        return (
-            _as_table(jax.device_get(self)) if np.asarray(self.status.code) == 0 else f"Failed: {self.status.message}"
-        )
+        return f"Failed: {self.status.message}" if np.asarray(self.status.code) else _as_table(self).text()
+
+    def _repr_html_(self) -> str | None:
+        return _as_table(self).html() if self._is_single() and not np.asarray(self.status.code) else None
 
     def _is_single(self) -> bool:
-        return self.status.code is not None and np.ndim(self.status.code) == 0 and np.ndim(self.df) == 1
+        """Whether this is one result whose values are at hand."""
+        concrete = all(eqx.is_array(leaf) and not isinstance(leaf, Tracer) for leaf in jax.tree.leaves(self))
+        return concrete and self.status.code is not None and np.ndim(self.status.code) == 0 and np.ndim(self.df) == 1
 
 
 def interval_limits(estimate: Estimate, alpha: float) -> Float[np.ndarray, "2 k"]:
@@ -235,7 +237,8 @@ def pvalues_of(estimate: Estimate, statistics: np.ndarray) -> np.ndarray:
     return 2 * special.stdtr(estimate.df, -np.abs(statistics))
 
 
-def _as_table(estimate: Estimate, alpha: float = 0.05) -> str:
+def _as_table(estimate: Estimate, alpha: float = 0.05) -> SummaryTable:
+    estimate = jax.device_get(estimate)
     values, errors = flat(estimate.params), flat(estimate.bse)
     with np.errstate(divide="ignore", invalid="ignore"):
         statistics = values / errors
@@ -249,4 +252,4 @@ def _as_table(estimate: Estimate, alpha: float = 0.05) -> str:
     facts = [("Observations", f"{float(estimate.nobs):,.10g}")]
     facts += [("Clusters", " and ".join(f"{count:,.0f}" for count in estimate.clusters))] * bool(estimate.clusters.size)
     messages = [f"Warning: {message}" for message in estimate.warnings]
-    return table_text("Estimate", facts, terms, extras, estimate, messages, alpha)
+    return summary_table("Estimate", facts, terms, extras, estimate, messages, alpha)

@@ -214,10 +214,10 @@ class Sample:
         return jnp.einsum("g...a,g...b->...ab", totals / copies.reshape(-1, *[1] * (totals.ndim - 1)), totals)
 
     def covariance(self, fn: Callable[[Any], PyTree], spread: Array | None = None) -> PyTree:
-        """Like `spread`, but for tests: it follows the user's choice of covariance, and influences ignore it.
+        """The sampling covariance of the mean of ``fn(row)``, for tests. It follows the user's choice of ``cov``.
 
-        ``fn`` returns a vector, or a pytree of vectors that each get their own matrix from the same pass. If
-        ``spread(fn)`` is at hand, passing it saves the pass where the two are the same.
+        ``fn`` returns a vector, or a pytree of vectors that each get their own matrix from the same pass. The
+        library's own estimators give their weight matrix's inverse as ``spread``, which can save that pass.
 
         Examples:
             >>> import jaxeiv as eiv

@@ -11,6 +11,7 @@ from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.estimator import Estimator, Solution
 from jaxeiv.engine.result import Test
 from jaxeiv.engine.sample import Sample
+from jaxeiv.estimators.common import papers
 from jaxeiv.estimators.common.instrumented import K_CLASS, Instrumented, k_class, outside_instruments
 from jaxeiv.estimators.common.linear import partial_out
 
@@ -18,6 +19,7 @@ _WEAK = (
     "The instruments are weak: the first-stage F statistic is below 10. The estimate may be biased and its interval "
     "too short. Use conf_set for an interval that stays valid."
 )
+_PAPERS = {"2sls": papers.BASMANN, "gmm2s": papers.HANSEN, "liml": papers.ANDERSON_RUBIN, "fuller": papers.FULLER_1977}
 
 
 class IV(Estimator):
@@ -72,6 +74,10 @@ class IV(Estimator):
 
     def slope_test(self, sample: Sample) -> Callable[[Array], Test]:
         return self._model(sample).slope_test()
+
+    @property
+    def citation(self) -> str:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return _PAPERS[self.method]
 
     def __str__(self) -> str:
         return "IV" if self.method == "2sls" else f"IV({self.method})"

@@ -21,7 +21,7 @@ from jaxeiv.engine.rows.row import Row
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.status import Failure, Status
 from jaxeiv.engine.variance.concerns import WEAK_F
-from jaxeiv.estimators.common import error_covariance
+from jaxeiv.estimators.common import error_covariance, papers
 from jaxeiv.estimators.common.linear import all_coefficients, linear_form, partial_out
 
 
@@ -48,6 +48,7 @@ class Reliability(Estimator, TakesLabels):
     error_cov: Any
     labelled: Labelled | None = eqx.field(static=True, repr=False)
 
+    citation: ClassVar[str] = papers.FULLER_1987
     command_help: ClassVar[str | None] = "reliability=0.8 (one for each me() term) or error_cov=0.25 (or a column)"
 
     def __init__(self, reliability: Any = None, error_cov: Any = None) -> None:

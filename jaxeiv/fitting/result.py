@@ -1,6 +1,5 @@
 """`Fit`, the labelled result of a fit."""
 
-import html
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -84,7 +83,7 @@ class Removal:
         line = (
             f"Without {counted(len(self.changes), 'row')} ({listed(map(str, self.changes.index))}), {self.term} goes "
             f"from {self.estimate:.4g} to {self.confirmed:.4g} (standard error {self.refit.bse[self.term]:.4g}); "
-            f"the influences predicted {self.predicted:.4g}."
+            f"the first-order approximation was {self.predicted:.4g}."
         )
         return "\n".join([line, *(f"The refit warns: {message}" for message in self.refit.warnings)])
 
@@ -210,7 +209,7 @@ class Fit(Coefficients):
         """A confidence set for the one ``me()`` term that stays valid however weak the identification is.
 
         Returns:
-            Intervals ``(low, high)`` in rising order, perhaps with infinite ends. None at all means that the data
+            Intervals ``(low, high)`` in rising order, perhaps with infinite ends. An empty list means that the data
             reject the model at every value of the coefficient.
 
         Examples:
@@ -313,7 +312,7 @@ class Fit(Coefficients):
         return str(self.summary())
 
     def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(self.summary())}</pre>"
+        return self.summary().table.html()
 
 
 def fit_model(

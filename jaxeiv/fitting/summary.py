@@ -1,10 +1,8 @@
 """The text that describes a fit."""
 
-import html
-
 import numpy as np
 
-from jaxeiv.engine.boundary.printing import table_text
+from jaxeiv.engine.boundary.printing import SummaryTable, summary_table
 from jaxeiv.fitting.coefficients import Coefficients
 from jaxeiv.fitting.scales.ratios import ratio_kind, ratios
 from jaxeiv.formulas.design import Design
@@ -12,13 +10,15 @@ from jaxeiv.formulas.phrases import counted, listed
 
 
 class Summary(str):
-    """Text that shows without quotes at a prompt, and in a fixed-width font in a notebook."""
+    """Text that shows without quotes at a prompt, and as tables in a notebook."""
+
+    table: SummaryTable
 
     def __repr__(self) -> str:
         return str(self)
 
     def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(self)}</pre>"
+        return self.table.html()
 
     def as_text(self) -> str:
         """The plain string, under the name that statsmodels uses."""
@@ -33,7 +33,10 @@ def summarise(fit: Coefficients, alpha: float) -> Summary:
     if kind := ratio_kind(fit):
         own = ratios(fit, kind, alpha).itertuples()
         extras = [*((f"{kind} ratio[{r[0]}]", r[1], r[2], r[5], r[6]) for r in own), *extras]
-    return Summary(table_text(title, _facts(fit), terms, extras, fit.estimate, messages, alpha))
+    table = summary_table(title, _facts(fit), terms, extras, fit.estimate, messages, alpha)
+    summary = Summary(table.text())
+    summary.table = table
+    return summary
 
 
 def measurement_facts(design: Design) -> dict[str, str]:
@@ -71,5 +74,6 @@ def _facts(fit: Coefficients) -> list[tuple[str, str]]:
         "Clusters": listed(f"{name} ({count:,.0f})" for name, count in clusters),
         "Effective clusters": listed(f"{count:,.1f}" for count in fit.estimate.details.get("effective_clusters", ())),
         "Standard errors": fit.cov_note,
+        "Cite": estimator.citation,
     }
     return [(label, text) for label, text in facts.items() if text]

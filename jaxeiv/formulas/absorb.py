@@ -16,7 +16,7 @@ from jaxeiv.engine.errors import EstimationError
 
 _Levels = Float[np.ndarray, "levels k"]
 
-_GRADIENT_TOLERANCE = 1e-13  # both are relative to a column's spread
+_GRADIENT_TOLERANCE = 1e-13  # both are relative to a column's standard deviation
 _STEP_TOLERANCE = 1e-11
 _QUICK_STEPS, _PATIENT_STEPS, _REFINEMENTS = 100, 20_000, 30
 _MAX_ENTRIES, _MAX_FLOPS = 5e7, 2e10  # what a direct solve may cost
@@ -30,7 +30,7 @@ def absorb(
     """The residuals of ``columns`` from a weighted regression on dummies for every array of codes in ``groups``.
 
     Raises:
-        EstimationError: If they cannot be computed to about 1e-10 of each column's spread.
+        EstimationError: If they cannot be computed to about 1e-10 of each column's standard deviation.
     """
     if not len(groups) or not columns.size:
         return np.array(columns, dtype=float)

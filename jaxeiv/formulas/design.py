@@ -20,7 +20,7 @@ from jaxeiv.formulas.phrases import counted, listed
 from jaxeiv.formulas.rank import ROUNDING, Span
 from jaxeiv.formulas.rows import check_ids, group_codes, usable_rows
 
-_DEMEANING_ERROR = 1e-10  # of a column's spread
+_DEMEANING_ERROR = 1e-10  # of a column's standard deviation
 _DATES_AS_DUMMIES = "{0} holds dates, and each got a dummy. For a trend in days write I(({0} - {0}.min()).dt.days)."
 
 
@@ -280,7 +280,9 @@ def _with_drivers(design: Design, estimator: Estimator) -> Design:
     span = Span.of(list(drivers.values()), True, single=[_is_single(design.frame, label) for label in labels])
     kept = {labels[position]: drivers[labels[position]] for position in span.independent(range(len(labels)))}
     if not kept:
-        raise InputError(f"the drivers ({listed(labels)}) are constant; name variables that the errors' spread follows")
+        raise InputError(
+            f"the drivers ({listed(labels)}) are constant; name variables that predict the errors' variance"
+        )
     if len(kept) < len(labels):
         lost = listed((label for label in labels if label not in kept), 50)
         design.notes.append(f"Dropped {lost} from the drivers: constant or collinear with the others.")

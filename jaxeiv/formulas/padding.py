@@ -87,7 +87,7 @@ def _shared_length(rows: int, fits: int) -> int:
 def _shared_widths(inputs: Inputs, step: int) -> dict[str, int]:
     """Multiples of ``step``, for the inputs that can take columns of zeros.
 
-    Controls cannot if a user's function reads them. A model with no instrument to spare has a smaller program.
+    Controls cannot if a user's function reads them. An exactly identified model has a smaller program.
     """
     widths, estimator = inputs.widths, inputs.estimator
     if widths["controls"] and not estimator.control_positions(_names(inputs, 1)):

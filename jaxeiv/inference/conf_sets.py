@@ -37,7 +37,7 @@ def conf_set(
         **options: Those of `jaxeiv.estimate`, such as ``controls``, ``instruments``, ``weights`` and ``cluster``.
 
     Returns:
-        Intervals ``(low, high)`` in rising order, perhaps with infinite ends. None at all means that the data reject
+        Intervals ``(low, high)`` in rising order, perhaps with infinite ends. An empty list means that the data reject
         the model at every slope.
 
     Examples:

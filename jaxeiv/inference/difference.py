@@ -1,4 +1,4 @@
-"""`difference_test`: do two estimators have the same limit?"""
+"""`difference_test`: do two estimators have the same probability limit?"""
 
 from collections.abc import Sequence
 
@@ -31,7 +31,7 @@ def difference_test(
     cluster: ArrayLike | None = None,
     cov: Covariance | str = "robust",
 ) -> Test:
-    """Test that two estimates from the same rows have the same limit. Neither needs to be efficient.
+    """Test that two estimates from the same rows have the same probability limit. Neither needs to be efficient.
 
     Args:
         a: An estimate made with ``influence=True``.
@@ -73,7 +73,9 @@ def difference_test(
     if not gap.size:
         raise InputError("the two estimators are the same on these terms, so there is no difference to test")
     df = min(np.asarray(one.df)[at].min() for one in (a, b))
-    return zero_test(gap, root_of(matrix[np.ix_(differs, differs)]), df, "the two estimators have the same limit")
+    return zero_test(
+        gap, root_of(matrix[np.ix_(differs, differs)]), df, "the two estimators have the same probability limit"
+    )
 
 
 @compiled

@@ -44,7 +44,7 @@ def zero_test(gap: Float[np.ndarray, "q"], root: Float[np.ndarray, "q r"], df: f
 
 
 def wald_result(statistic: Any, restrictions: Any, df: float, null: str) -> Test:
-    """A statistic in chi-square form. Where intervals use t on ``df``, its p-value is from the matching F law."""
+    """A statistic in chi-square form. Where intervals use t on ``df``, its p-value is from the F distribution."""
     exact = np.isfinite(df)
     tail = (
         special.fdtrc(restrictions, df, statistic / restrictions) if exact else special.chdtrc(restrictions, statistic)

@@ -1,7 +1,7 @@
 """The convolution equations of Wang and Hsiao (1995), on a regular grid with one axis for each regressor.
 
 The true regressor is ``v + u``, with ``u`` independent of ``v``. Then ``m₁(v) = E(y | v)`` and ``m₂(v) = E(xy | v)``
-are ``g(x)`` and ``x g(x)`` convolved with the same unknown law.
+are ``g(x)`` and ``x g(x)`` convolved with the same unknown distribution.
 """
 
 import jax.numpy as jnp
@@ -57,7 +57,7 @@ def deconvolve(
     points: Float[Array, "p points"],
     noise: ArrayLike,
 ) -> tuple[Complex[Array, "..."], Float[Array, "..."], Float[Array, "..."]]:
-    """The law of ``u``: the Fourier transform of ``m₁`` divided by that of ``g``, their (4.1), and its inverse.
+    """The distribution of ``u``, from the Fourier transform of ``m₁`` divided by that of ``g``: their (4.1).
 
     Where ``g`` has almost no content the ratio is noise, so it is multiplied by ``1 / (1 + (noise / |g̃|)⁴)``.
 

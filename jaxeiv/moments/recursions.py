@@ -87,7 +87,7 @@ def error_cumulants(
 ) -> Float[Array, "c"]:
     """The cumulants of v that solve `reduced_form_conditions`: (3.12).
 
-    With several regressors there are conditions to spare, and the norm of ``root`` times them is minimised.
+    With several regressors they are overidentified, and the norm of ``root`` times them is minimised.
 
     Examples:
         >>> import jax.numpy as jnp, jaxeiv as eiv

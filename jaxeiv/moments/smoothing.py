@@ -45,7 +45,7 @@ def along_axes(matrices: Float[Array, "p new old"] | list[Array], values: Array)
 
 
 def gaussian_smooth(values: Float[Array, "*grid q"], bandwidth: Float[Array, "p"]) -> Float[Array, "*grid q"]:
-    """Convolve each of the ``q`` layers with a normal density whose spread is ``bandwidth`` grid steps.
+    """Convolve each of the ``q`` layers with a normal density whose standard deviation is ``bandwidth`` grid steps.
 
     It multiplies by a matrix for each axis. An FFT would bury the far tails, which are divided by later, in rounding.
     """

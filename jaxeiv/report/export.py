@@ -34,6 +34,7 @@ def json(entries: Iterable[tuple[str, Any, Any]], terms: Sequence[str] | None, m
             document["failures"].append(record | {"error": str(fit)})
             continue
         record |= {"estimator": fit.name, "formula": fit.formula, "nobs": fit.nobs, "covariance": fit.cov_note}
+        record["citation"] = fit.estimator.citation
         record["coefficients"] = [row for row in fit.tidy().to_dict("records") if not terms or row["term"] in terms]
         record |= {"diagnostics": fit.diagnostics.to_dict("index"), "extras": fit.extras.to_dict("index")}
         if kind := ratio_kind(fit):

@@ -7,6 +7,8 @@ import unicodedata
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+from jaxeiv.engine.boundary.printing import NO_MATH
+
 _NUMBER = re.compile(
     r"(?P<open>[(<]?)(?P<sign>-?)(?P<digits>\d[\d,.]*)(?:e(?P<power>[-+]\d+))?(?P<close>\)?)(?P<stars>\**)"
 )
@@ -126,14 +128,16 @@ def hypertext(panels: Sequence[Panel], notes: Sequence[str]) -> str:
         return f'<tr{rule}><th scope="row" style="text-align:left;font-weight:normal{indent}">{label}</th>{cells}</tr>'
 
     lines = ['<div class="jaxeiv-comparison">']
+    rules = "border-collapse:collapse;border-top:2px solid;border-bottom:2px solid"
     for title, head, sections in panels:
-        lines.append('<table style="border-collapse:collapse;border-top:2px solid;border-bottom:2px solid">')
+        lines.append(f'<table class="{NO_MATH}" style="{rules}">')
         lines += [f"<caption>{html.escape(title)}</caption>"] * bool(title)
         lines.append(f"<thead>{line(head, 'th', False)}</thead>")
         for section in sections:
             lines += ["<tbody>", *(line(row, "td", at == 0) for at, row in enumerate(section)), "</tbody>"]
         lines.append("</table>")
-    return "\n".join([*lines, f"<p><small>{'<br/>'.join(map(html.escape, notes))}</small></p>", "</div>\n"])
+    remarks = "<br/>".join(map(html.escape, notes))
+    return "\n".join([*lines, f'<p class="{NO_MATH}"><small>{remarks}</small></p>', "</div>\n"])
 
 
 def _typeset(label: str, escape: Callable[[str], str], square: str) -> str:

@@ -24,6 +24,8 @@ from jaxeiv.report import markup
 from jaxeiv.report.markup import Panel, TableRow
 from jaxeiv.report.table_rows import number
 
+_CITATION = "Cite: Klepper and Leamer (1984), Econometrica 52."
+
 
 def sensitivity(
     formula: str,
@@ -150,7 +152,7 @@ class Sensitivity:
 
     @property
     def _remarks(self) -> list[str]:
-        return [*self.notes, *(f"Warning: {message}" for message in self.warnings)]
+        return [*self.notes, _CITATION, *(f"Warning: {message}" for message in self.warnings)]
 
     def _panels(self) -> list[Panel]:
         def cells(values: Any, error: float) -> list[str]:

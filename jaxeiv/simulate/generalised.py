@@ -29,7 +29,7 @@ def _skewed(key: PRNGKeyArray, n: int) -> tuple[Array, Array]:
 
 
 def replicated_glm(key: PRNGKeyArray, n: int, family: str = "linear", error_variance: float = 0.5) -> Draw:
-    """A skewed regressor with normal errors, and two replicates that are each lacking in half of the rows.
+    """A skewed regressor with normal errors, and two replicates that are each missing in half of the rows.
 
     The coefficients are 1, 0.5 and -0.5, and half of that in the Poisson family.
 

@@ -95,7 +95,7 @@ def laplace(key: PRNGKeyArray, n: int) -> Draw:
 
 
 def normal(key: PRNGKeyArray, n: int) -> Draw:
-    """Everything is normal and homoskedastic, so nothing identifies the slope of 1 without side information.
+    """Everything is normal and homoskedastic, so nothing identifies the slope of 1 without outside information.
 
     Examples:
         >>> import jax, jaxeiv as eiv
@@ -108,7 +108,7 @@ def normal(key: PRNGKeyArray, n: int) -> Draw:
 
 
 def lewbel(key: PRNGKeyArray, n: int, heteroskedasticity: float = 1.0) -> Draw:
-    """Equations (16) and (17) of Lewbel (2012): a common factor, and own errors of spread exp(±control).
+    """Equations (16) and (17) of Lewbel (2012): a common factor, and own errors with standard deviations exp(±control).
 
     All coefficients are 1. ``heteroskedasticity`` multiplies the exponents; with 0 the slope is not identified.
 

@@ -122,7 +122,7 @@ def powers(params, row):
 
 
 def normal_moments(params, means):
-    """A normal law's moments follow from the two before."""
+    """A normal distribution's moments follow from the two before."""
     earlier = jnp.concatenate([jnp.array([0.0, 1.0]), means])
     return means - params[0] * earlier[1:-1] - params[1] * jnp.arange(12) * earlier[:-2]
 

@@ -1,5 +1,8 @@
 import pickle
+from html.parser import HTMLParser
 
+import equinox as eqx
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -51,10 +54,27 @@ def test_tidy_frames_and_summary(iv):
         iv.conf_int(95)
 
 
-def test_notebook_output_is_escaped():
-    fit = eiv.fit("y ~ `<i>x` + a + b", DATA.rename(columns={"x": "<i>x"}), eiv.OLS())
-    assert "&lt;i&gt;x" in fit._repr_html_()
-    assert "<i>" not in fit._repr_html_() + fit.summary()._repr_html_()
+def test_a_notebook_shows_tables_with_names_as_text():
+    fit = eiv.fit(
+        "y ~ me(`<i>x`) + a + b", DATA.rename(columns={"x": "<i>x", "u": "<b>"}), eiv.IV(), instruments="`<b>` + v"
+    )
+    renamed = eqx.tree_at(lambda one: one.params, fit.estimate, {"<i>x": fit.estimate.params})
+    for shown in fit, fit.summary(), renamed, fit.first_stage():
+        tags, words = set(), []
+        parser = HTMLParser()
+        parser.handle_starttag, parser.handle_data = lambda tag, _, tags=tags: tags.add(tag), words.append
+        parser.feed(shown._repr_html_())
+        assert "td" in tags and not tags & {"i", "b", "pre"} and any("<i>x" in word for word in words)
+    assert f">{fit.params.iloc[0]:.4f}</td>" in fit._repr_html_()
+    assert jax.tree.map(lambda leaf: np.stack([leaf] * 2), fit.estimate)._repr_html_() is None  # so its text is shown
+
+
+def test_the_summary_cites_the_method(iv):
+    assert "Basmann (1957)" in str(iv) and "Basmann (1957)" in str(eiv.compare([iv]))
+    assert "Fuller (1977)" in eiv.IV("fuller").citation and "Gillen" in eiv.ORIV().citation
+    assert "Stefanski" in eiv.CorrectedScore("logit").citation and "Nakamura" in eiv.CorrectedScore("poisson").citation
+    kinds = [kind for name in eiv.__all__ if isinstance(kind := getattr(eiv, name), type)]
+    assert {kind for kind in kinds if issubclass(kind, eiv.Estimator) and not kind.citation} == {eiv.Estimator, eiv.OLS}
 
 
 def test_a_fit_survives_pickling():

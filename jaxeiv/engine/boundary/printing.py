@@ -1,16 +1,57 @@
-"""Estimates and tests as lines of text."""
+"""A summary of estimates and tests, as text and as HTML."""
 
 import textwrap
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from html import escape
+from typing import Any, NamedTuple
 
 import numpy as np
 
+NO_MATH = "tex2jax_ignore mathjax_ignore"  # HTML classes that keep a notebook from typesetting names with $ in them
 _WIDTH = 84
 _TINY = 1e-5  # a row with a smaller standard error is shown in scientific notation
 
 
-def table_text(
+class SummaryTable(NamedTuple):
+    """The parts of a summary, with every number already written out.
+
+    Attributes:
+        facts: Labels and their text.
+        coefficients: The column heads, and then a row for each term.
+        extras: Rows for further quantities, which may stop after the standard error.
+        tests: Each test's name and outcome.
+        messages: Notes and warnings.
+    """
+
+    title: str
+    facts: list[tuple[str, str]]
+    coefficients: list[list[str]]
+    extras: list[list[str]]
+    tests: list[tuple[str, str]]
+    messages: list[str]
+
+    def text(self) -> str:
+        """Fixed-width text. Each message stays on one line, so that a search for its words finds it."""
+        lines, count = _aligned([*self.coefficients, *self.extras]), len(self.coefficients)
+        width = max(_WIDTH, *map(len, lines))
+        sections = [_labelled(self.facts, width), lines[:count], lines[count:], _labelled(self.tests, width)]
+        body = f"\n{'-' * width}\n".join("\n".join(section) for section in [*sections, self.messages] if section)
+        return f"{self.title}\n{'=' * width}\n{body}"
+
+    def html(self) -> str:
+        """Tables for a notebook, with all text escaped."""
+        head, *terms = self.coefficients
+        parts = [
+            f"<p><strong>{escape(self.title)}</strong></p>",
+            _html_table([], [self.facts], "left"),
+            _html_table(head, [terms, [row + [""] * (len(head) - len(row)) for row in self.extras]], "right"),
+            _html_table([], [self.tests], "left"),
+            *(f"<p>{escape(message)}</p>" for message in self.messages),
+        ]
+        return "\n".join([f'<div class="jaxeiv-summary {NO_MATH}">', *filter(None, parts), "</div>"])
+
+
+def summary_table(
     title: str,
     facts: list[tuple[str, str]],
     terms: Sequence[Sequence[Any]],
@@ -18,7 +59,7 @@ def table_text(
     estimate: Any,
     messages: list[str],
     alpha: float,
-) -> str:
+) -> SummaryTable:
     """A whole summary.
 
     Args:
@@ -27,11 +68,11 @@ def table_text(
         terms: For each, its label, estimate, standard error, statistic, p-value and the ends of its interval.
         extras: For each, its label, estimate and standard error, and perhaps the ends of its interval.
         estimate: The `Estimate`, for its tests and degrees of freedom.
-        messages: Notes and warnings. Each stays on one line, so that a search for its words finds it.
+        messages: Notes and warnings.
         alpha: One minus the level of the intervals.
     """
-    law = "t" if np.isfinite(estimate.df).any() else "z"
-    head = ["", "Estimate", "Std. error", law, f"P>|{law}|", f"[{100 * alpha / 2:g}%", f"{100 - 100 * alpha / 2:g}%]"]
+    t = "t" if np.isfinite(estimate.df).any() else "z"
+    head = ["", "Estimate", "Std. error", t, f"P>|{t}|", f"[{100 * alpha / 2:g}%", f"{100 - 100 * alpha / 2:g}%]"]
     show = _formatter(np.array([term[2] for term in terms]))
     rows = [
         [term, show(value, se), show(se, se), _statistic(statistic), _pvalue(pvalue), show(low, se), show(high, se)]
@@ -41,12 +82,20 @@ def table_text(
         [str(name), show(value, se), show(se, se), *[""] * len(ends), *(show(end, se) for end in ends)]
         for name, value, se, *ends in extras
     ]
-    lines = _aligned([head, *rows, *others])
-    width = max(_WIDTH, *map(len, lines))
-    tests = _labelled(_tests(estimate.diagnostics), width)
-    sections = [_labelled(facts, width), lines[: len(rows) + 1], lines[len(rows) + 1 :], tests, messages]
-    body = f"\n{'-' * width}\n".join("\n".join(section) for section in sections if section)
-    return f"{title}\n{'=' * width}\n{body}"
+    return SummaryTable(title, facts, [head, *rows], others, _tests(estimate.diagnostics), messages)
+
+
+def _html_table(head: Sequence[str], sections: Sequence[Sequence[Sequence[str]]], align: str) -> str:
+    """A table whose rows start with their labels; nothing if it has no rows."""
+
+    def row(cells: Sequence[str], tag: str) -> str:
+        rest = "".join(f'<{tag} style="text-align:{align}">{escape(cell)}</{tag}>' for cell in cells[1:])
+        return f'<tr><th scope="row" style="text-align:left">{escape(cells[0])}</th>{rest}</tr>'
+
+    top = f"<thead>{row(head, 'th')}</thead>" if head else ""
+    bodies = ["\n".join(row(cells, "td") for cells in rows) for rows in sections if rows]
+    body = "".join(f'<tbody style="border-top:1px solid">\n{rows}\n</tbody>' for rows in bodies)
+    return body and f"<table>{top}{body}</table>"
 
 
 def _labelled(pairs: list[tuple[str, str]], width: int) -> list[str]:

@@ -130,7 +130,7 @@ class Regression(eqx.Module):
         return self._fixed.variables.combine(row, coefficients)
 
     def residual(self, row: Any) -> Float[Array, "t"]:
-        """The targets less their fitted values.
+        """The targets minus their fitted values.
 
         Examples:
             >>> import jax.numpy as jnp, jaxeiv as eiv

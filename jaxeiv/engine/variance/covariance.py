@@ -66,7 +66,7 @@ def _df_in_words(df: float) -> str:
 
 
 class Robust(Covariance):
-    """The sum of outer products of the rows' influences, through every stage of the estimator.
+    """The default: robust standard errors from the influence function of all the estimator's stages together.
 
     With G clusters it sums over clusters and multiplies by G/(G − 1); with two dimensions of clusters each of the three
     terms has its own factor. Intervals have at most G − 1 degrees of freedom, and fewer when a few rows or clusters
@@ -80,9 +80,9 @@ class Robust(Covariance):
 
     def describe(self, estimate: Estimate) -> str:
         clusters, df = np.asarray(estimate.clusters), np.asarray(estimate.df)
-        words = "heteroskedasticity-robust from full influences, no small-sample factor"
+        words = "heteroskedasticity-robust over all stages, no small-sample factor"
         if clusters.size:
-            words = f"cluster-robust from full influences, {clusters_in_words(estimate)}, times G/(G-1)"
+            words = f"cluster-robust over all stages, {clusters_in_words(estimate)}, times G/(G-1)"
         if df.min() < clusters.min(initial=np.inf) - 1:
             words += f"; t intervals allow for leverage, with {_df_in_words(df[0])} df for the first term"
         return words
@@ -224,7 +224,7 @@ class HAC(Covariance):
     def describe(self, estimate: Estimate) -> str:
         lags = math.floor(_automatic_lags(float(estimate.nobs))) if self.lags is None else self.lags
         order = "" if self.time is None else ", rows sorted by time"
-        words = f"HAC from full influences, Bartlett kernel with {lags} lags{order}, no small-sample factor"
+        words = f"HAC over all stages, Bartlett kernel with {lags} lags{order}, no small-sample factor"
         if np.isfinite(df := np.asarray(estimate.df)[0]):
             words += f"; t intervals allow for persistence, with {_df_in_words(df)} df for the first term"
         return words

@@ -53,7 +53,7 @@ def criterion_test(
     covariance: Float[Array, "m m"],
     null: str = _ALL_HOLD,
 ) -> Test:
-    """The minimised criterion for a weight R'R that is not the efficient one, against its weighted chi-square law."""
+    """The minimised criterion for a weight R'R that is not the efficient one, against a weighted sum of chi-squares."""
 
     def whiten(columns: Array) -> Array:
         return (root @ columns.reshape(*root.shape[:-1], columns.shape[1])).reshape(columns.shape)

@@ -16,6 +16,7 @@ from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.solving.problem import enough_units
 from jaxeiv.engine.solving.regress import Regression
 from jaxeiv.engine.variance.diagnostics import distance_test
+from jaxeiv.estimators.common import papers
 from jaxeiv.estimators.common.latent import latent_shares, misfit
 from jaxeiv.estimators.common.linear import all_coefficients, error_mix, linear_form, linear_slope_test, partial_out
 from jaxeiv.estimators.cumulant.equations import CumulantSystem
@@ -24,7 +25,7 @@ MAX_MOMENTS = 500
 
 
 class Cumulant(Estimator):
-    """Slopes from the joint cumulants of (x, y), with no side information (Stata's ``xtewreg``).
+    """Slopes from the joint cumulants of (x, y), with no outside information (Stata's ``xtewreg``).
 
     The true regressors, the errors in each of them and the equation's error must be independent, and the true
     regressors must not be normal. ``extras`` holds ``rho2``, the R² in the true regressors, ``tau2``, the share of
@@ -44,6 +45,7 @@ class Cumulant(Estimator):
 
     heavy_tailed: ClassVar[bool] = True
     identical_errors: ClassVar[bool] = True
+    citation: ClassVar[str] = papers.ERICKSON_JIANG_WHITED
     command_help: ClassVar[str | None] = "order=3 to 8"
 
     def __check_init__(self) -> None:

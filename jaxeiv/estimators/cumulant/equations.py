@@ -21,7 +21,7 @@ from jaxeiv.moments.cumulants import cumulant_equations
 _WEAK_LEVEL = 0.01
 
 _WEAK = (
-    "The data show little sign that the true regressors are skewed or have tails unlike the normal law's, or that "
+    "The data show little sign that the true regressors are skewed or have non-normal kurtosis, or that "
     "they affect the outcome, and without both their slopes cannot be identified. The estimate and its interval may "
     "be far off. Use conf_set for an interval that stays valid."
 )
@@ -52,7 +52,7 @@ class CumulantSystem:
         return iterate(problem, start, lambda slopes: self.features.weight.mapped(error_mix(slopes) @ self.loadings))
 
     def leverage(self, optimum: Optimum) -> Columnwise:
-        """A row's part in the equations' Jacobian, plus half its part in the weight of the spare equations.
+        """A row's part in the equations' Jacobian, plus half its part in the weight of the overidentifying ones.
 
         A row that dominates the weight matrix steers it away from its own error. To first order its whole part there
         counts, but in simulations that makes intervals far wider than they need to be.

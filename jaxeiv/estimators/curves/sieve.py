@@ -17,22 +17,23 @@ from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.solving.optimum import Optimum, solve_weighted
 from jaxeiv.engine.solving.problem import Problem, enough_rows
 from jaxeiv.engine.solving.weight_matrix import WeightMatrix
+from jaxeiv.estimators.common import papers
 from jaxeiv.estimators.curves.curve import CurveEstimator, curve_status
 from jaxeiv.estimators.curves.predicted import FirstStage, first_stage
 from jaxeiv.estimators.curves.sieve_conditions import SieveConditions, SieveParams
 
-_PULL = 2.0  # the spread of the pull on each parameter of the law; an exponential law has Hermite terms near 1
+_PULL = 2.0  # the prior s.d. of each parameter of u's density; an exponential one has Hermite terms near 1
 _LOOSE = 25.0  # a parameter is unidentified if its variance grows so many times without that pull
 _MISFIT_LEVEL, _MISFIT_PER_ROW = 1e-5, 0.01  # enough rows reject any finite series, so a misfit must also be large
 
 _UNIDENTIFIED = (
-    "The data do not identify {}: another value of it, with another law for the part of x that the instruments miss, "
-    "fits as well. The height of an exponential curve is such a parameter. Its estimate rests on that law being near "
+    "The data do not identify {}: another value of it fits as well, with another distribution for the first-stage "
+    "error. The height of an exponential curve is such a parameter. Its estimate rests on that error being near "
     "to normal, and its interval is too short."
 )
 _NEGATIVE = (
     "The fit implies a negative variance for the measurement error, so the model does not suit the data. Check the "
-    "form of the curve, and that the instruments shift x without changing its spread."
+    "form of the curve, and that the instruments shift x without changing its variance."
 )
 _MISFIT = (
     "The curve fits the data very badly: the overid test rejects it by a wide margin. Its form may be wrong, or the "
@@ -63,6 +64,7 @@ class Sieve(CurveEstimator):
 
     terms: int = eqx.field(static=True, default=4)
 
+    citation: ClassVar[str] = papers.WANG_HSIAO
     command_help: ClassVar[str | None] = None
 
     def __check_init__(self) -> None:

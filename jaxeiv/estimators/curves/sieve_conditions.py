@@ -27,7 +27,7 @@ from jaxeiv.moments.series import power_products
 
 _NODES = {1: 32, 2: 12}  # of the Gauss-Hermite rule along each axis, by the number of regressors
 _DEGREE = {1: 7, 2: 6}  # of the polynomials in v that serve as instruments
-_TABLE = np.linspace(-7.6, 7.6, 512)  # asinh of the standardised v: fine in the middle, and 1,000 spreads wide
+_TABLE = np.linspace(-7.6, 7.6, 512)  # asinh of the standardised v: fine in the middle, and 1,000 s.d. wide
 
 
 def _orders(p: int, least: int, most: int) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Curves that die out, with no assumption on the law of any error (Wang and Hsiao 1995)."""
+"""Curves that die out, with no assumption on the distribution of any error (Wang and Hsiao 1995)."""
 
 from functools import partial
 from typing import Any, ClassVar
@@ -20,6 +20,7 @@ from jaxeiv.engine.solving.problem import Problem
 from jaxeiv.engine.solving.search import detached, search
 from jaxeiv.engine.solving.weight_matrix import WeightMatrix
 from jaxeiv.engine.status import Failure, Status
+from jaxeiv.estimators.common import papers
 from jaxeiv.estimators.curves.curve import CurveEstimator, curve_status
 from jaxeiv.estimators.curves.kernel_regressions import (
     KernelFit,
@@ -76,14 +77,15 @@ class WangHsiao(CurveEstimator):
     """A curve ``E(y | true x) = g(true x, params)`` that dies out within the data, such as a peak or a resonance.
 
     The true regressor is ``v + u``, where ``v`` is linear in the instruments and ``u`` is independent of them, with
-    any law. Convolving ``g`` with kernel regressions of ``y`` and ``xy`` on ``v`` cancels that law. ``details`` has it:
-    ``characteristic_function`` and its ``damping`` at ``frequency``, and ``density`` at ``u``; and the ``bandwidth``.
+    any distribution. Convolving ``g`` with kernel regressions of ``y`` and ``xy`` on ``v`` cancels that distribution,
+    which ``details`` then describes: it has the ``characteristic_function`` and its ``damping`` at ``frequency``, the
+    ``density`` at ``u``, and the ``bandwidth``.
 
     Args:
         g: ``g(x, params)`` for one row. ``x`` is a number, or a pair for two regressors.
         init: Starting values: a number, an array or any pytree of them, such as a ``dict`` by name.
         bandwidth: The normal kernel's standard deviation in the units of ``x``, for all regressors or for each. By
-            default half the spread of ``v`` times ``n ** (-1 / (4 + p))``. It is kept above the grid's resolution.
+            default half the s.d. of ``v`` times ``n ** (-1 / (4 + p))``. It is kept above the grid's resolution.
         optimizer: An optax optimizer; damped Gauss-Newton steps by default.
 
     Examples:
@@ -99,6 +101,7 @@ class WangHsiao(CurveEstimator):
     bandwidth: Any = None
 
     accepts: ClassVar[tuple[str, ...]] = ()
+    citation: ClassVar[str] = papers.WANG_HSIAO
     command_help: ClassVar[str | None] = None
 
     def __init__(

@@ -15,6 +15,7 @@ from jaxeiv.engine.rows.columns import Columnwise, add_up, combine, shifted
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.variance.concerns import WEAK_F
 from jaxeiv.engine.variance.diagnostics import rank_test
+from jaxeiv.estimators.common import papers
 from jaxeiv.estimators.common.linear import partial_out
 from jaxeiv.estimators.generalised.base import Corrected, has_roots
 from jaxeiv.estimators.generalised.index_model import IndexModel, Roots
@@ -56,6 +57,7 @@ class Calibration(WithErrors):
     demeaned: bool = eqx.field(static=True, repr=False)
 
     accepts: ClassVar[tuple[str, ...]] = (*WithErrors.accepts, "truth", "validation")
+    citation: ClassVar[str] = papers.CARROLL_AND_OTHERS
     command_help: ClassVar[str | None] = "family=logit; needs error_cov=0.25, --replicate or --truth"
 
     def __init__(self, family: str = "linear", error_cov: Any = None) -> None:

@@ -12,14 +12,15 @@ from jaxeiv.engine.result import Concern, Test
 from jaxeiv.engine.rows.columns import combine
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.status import Failure, Status
+from jaxeiv.estimators.common import papers
 from jaxeiv.estimators.generalised.base import Corrected, has_roots
 from jaxeiv.estimators.generalised.index_model import IndexModel
 from jaxeiv.estimators.generalised.sources.classical_errors import ClassicalErrors
 from jaxeiv.estimators.generalised.with_errors import WithErrors, derivative_at_truth
 
 _STRAY_ROOT = (
-    "The corrected equations have several solutions, and the one found slopes the wrong way, as the consistent one "
-    "does not in a large sample. Do not rely on it; compare with Calibration."
+    "The corrected equations have several solutions, and the one found is probably not the consistent one: their "
+    "derivative has the wrong sign there. Do not rely on it; compare with Calibration."
 )
 
 
@@ -45,6 +46,10 @@ class CorrectedScore(WithErrors):
         if family == "probit":
             raise InputError("the probit family has no corrected score; choose logit, or use Calibration or SIMEX")
         super().__init__(family, error_cov)
+
+    @property
+    def citation(self) -> str:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return papers.STEFANSKI_CARROLL if self.family == "logit" else papers.NAKAMURA
 
     def _corrected(self, sample: Sample) -> Corrected:
         errors, model = self._errors(sample)

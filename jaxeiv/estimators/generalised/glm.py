@@ -3,6 +3,7 @@
 from typing import ClassVar
 
 from jaxeiv.engine.boundary.checks import require_choice
+from jaxeiv.estimators.common import papers
 from jaxeiv.estimators.generalised.base import Uncorrected
 from jaxeiv.moments.scores import FAMILIES
 
@@ -24,6 +25,7 @@ class GLM(Uncorrected):
     corrects: ClassVar[bool] = False
     has_iid: ClassVar[bool] = True
     equivariant: ClassVar[bool] = True
+    citation: ClassVar[str] = papers.NELDER_WEDDERBURN
     command_help: ClassVar[str | None] = "family=linear|logit|probit|poisson, with no correction"
 
     def __init__(self, family: str) -> None:

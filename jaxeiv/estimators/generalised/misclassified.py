@@ -15,6 +15,7 @@ from jaxeiv.engine.rows.columns import Columnwise, shifted
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.status import Failure, Status
 from jaxeiv.engine.variance.concerns import WEAK_F
+from jaxeiv.estimators.common import papers
 from jaxeiv.estimators.common.linear import partial_out
 from jaxeiv.estimators.generalised.base import Corrected, Generalised, has_roots, mean_derivative
 from jaxeiv.estimators.generalised.index_model import IndexModel, main_rows
@@ -70,6 +71,7 @@ class Misclassified(Generalised):
     accepts: ClassVar[tuple[str, ...]] = ("controls", "truth", "validation", "offset")
     classical_errors: ClassVar[bool] = False
     linear: ClassVar[bool] = False  # pyright: ignore[reportIncompatibleMethodOverride]
+    citation: ClassVar[str] = papers.CARROLL_AND_OTHERS
     command_help: ClassVar[str | None] = "family=logit; needs sensitivity=0.9,specificity=0.8 or --truth"
 
     def __init__(self, family: str = "linear", sensitivity: Any = None, specificity: Any = None) -> None:

@@ -2,6 +2,7 @@
 
 from typing import ClassVar
 
+from jaxeiv.estimators.common import papers
 from jaxeiv.estimators.generalised.corrected_score import CorrectedScore
 
 
@@ -20,6 +21,7 @@ class ORIV(CorrectedScore):
 
     needs: ClassVar[tuple[str, ...]] = ("replicate",)
     replicate_rule: ClassVar[str] = "centred"
+    citation: ClassVar[str] = papers.GILLEN_SNOWBERG_YARIV
     command_help: ClassVar[str | None] = "needs --replicate"
 
     def __init__(self) -> None:

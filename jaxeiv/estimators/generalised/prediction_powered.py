@@ -16,6 +16,7 @@ from jaxeiv.engine.rows.summands import Outer
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.status import Failure, Status
 from jaxeiv.engine.variance.influence import derivative_only
+from jaxeiv.estimators.common import papers
 from jaxeiv.estimators.common.linear import partial_out, regressors_and_outcome
 from jaxeiv.estimators.generalised.base import Corrected, Generalised, has_roots, mean_derivative
 from jaxeiv.estimators.generalised.index_model import IndexModel, OfBlock
@@ -48,6 +49,7 @@ class PredictionPowered(Generalised):
     accepts: ClassVar[tuple[str, ...]] = ("controls", "truth", "true_outcome", "probability", "offset")
     classical_errors: ClassVar[bool] = False
     linear: ClassVar[bool] = False  # pyright: ignore[reportIncompatibleMethodOverride]
+    citation: ClassVar[str] = papers.ANGELOPOULOS_EGAMI
     command_help: ClassVar[str | None] = "family=logit; needs --truth, takes --probability"
 
     def __init__(self, family: str = "linear") -> None:

@@ -16,6 +16,7 @@ from jaxeiv.engine.linalg import general_inverse
 from jaxeiv.engine.result import Concern, Test
 from jaxeiv.engine.rows.columns import combine, stored
 from jaxeiv.engine.sample import Sample
+from jaxeiv.estimators.common import papers
 from jaxeiv.estimators.generalised.base import Corrected, has_roots
 from jaxeiv.estimators.generalised.index_model import IndexModel
 from jaxeiv.estimators.generalised.sources.classical_errors import ClassicalErrors
@@ -50,6 +51,7 @@ class SIMEX(WithErrors):
 
     extrapolant: str = eqx.field(static=True)
 
+    citation: ClassVar[str] = papers.COOK_STEFANSKI
     command_help: ClassVar[str | None] = "family=logit, extrapolant=quadratic; needs error_cov=0.25 or --replicate"
 
     def __init__(self, family: str = "linear", error_cov: Any = None, extrapolant: str = "quadratic") -> None:

@@ -26,6 +26,7 @@ from jaxeiv.engine.solving.regress import Regression
 from jaxeiv.engine.solving.search import Search, detached
 from jaxeiv.engine.solving.weight_matrix import WeightMatrix
 from jaxeiv.engine.variance.diagnostics import criterion_test
+from jaxeiv.estimators.common import papers
 from jaxeiv.estimators.common.latent import latent_shares, misfit
 from jaxeiv.estimators.common.linear import SLOPE_NULL, all_coefficients, error_mix, linear_form, partial_out
 from jaxeiv.estimators.cumulant.equations import CumulantSystem
@@ -41,9 +42,9 @@ _START_ORDER = 4  # of the cumulant estimator that gives the first start, and th
 
 
 class IGMM(Estimator, TakesFunctions):
-    """Slopes from second derivatives of the log characteristic function of (x, y), with no side information.
+    """Slopes from second derivatives of the log characteristic function of (x, y), with no outside information.
 
-    Its assumptions and ``extras`` are those of `Cumulant`, but it is far less at the mercy of outliers. At the true
+    Its assumptions and ``extras`` are those of `Cumulant`, but it is much less sensitive to outliers. At the true
     slopes β, each mixed second derivative is constant along every line in the direction (β, −1).
 
     Args:
@@ -68,6 +69,7 @@ class IGMM(Estimator, TakesFunctions):
 
     heavy_tailed: ClassVar[bool] = True
     identical_errors: ClassVar[bool] = True
+    citation: ClassVar[str] = papers.BEN_MOSHE
     command_help: ClassVar[str | None] = "scale=, shift=, nodes="
 
     def __init__(

@@ -15,7 +15,7 @@ from jaxeiv.estimators.common.linear import all_coefficients, error_mix, partial
 class SetEnd(Estimator):
     """The coefficients at the upper root of equation (15), or at the lower one if ``tau`` is negative.
 
-    With a the ``point`` estimate, and r and s the slope and the scaled residual spread of W₁W₂ regressed on W₂²,
+    With a the ``point`` estimate, and r and s the slope and the scaled residual s.d. of W₁W₂ regressed on W₂²,
     that equation is (γ − a)² = τ²((γ − r)² + s²). Drivers enter through a alone. If the assumption holds for all
     their combinations then all have the same a, and all give the smallest set. Searching a sample for the smallest one
     would always end at a = r, whatever the truth, on a combination that has next to no heteroskedasticity.

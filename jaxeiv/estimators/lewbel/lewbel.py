@@ -21,6 +21,7 @@ from jaxeiv.engine.solving.optimum import Optimum
 from jaxeiv.engine.solving.problem import Problem
 from jaxeiv.engine.solving.regress import Regression
 from jaxeiv.engine.variance.diagnostics import distance_test, only_if
+from jaxeiv.estimators.common import papers
 from jaxeiv.estimators.common.instrumented import (
     K_CLASS,
     Instrumented,
@@ -43,7 +44,7 @@ class Lewbel(Estimator):
     """Instruments (Z − EZ)·ε₂ made from heteroskedasticity: Z the drivers, ε₂ the residual of x on the controls.
 
     They are valid if Z is uncorrelated with the product of ε₂ and the equation's error, as classical measurement
-    error implies. They are strong if the variance of ε₂ moves with Z. Outside instruments are used too, if given.
+    error implies. They are strong if the variance of ε₂ depends on Z. Outside instruments are used too, if given.
 
     Args:
         method: ``"2sls"``, equation (14) of Lewbel (2012); ``"gmm2s"``, two-step GMM on the same instruments;
@@ -62,6 +63,7 @@ class Lewbel(Estimator):
     accepts: ClassVar[tuple[str, ...]] = ("controls", "drivers", "instruments")
     heavy_tailed: ClassVar[bool] = True
     equivariant: ClassVar[bool] = True
+    citation: ClassVar[str] = papers.LEWBEL_2012
     command_help: ClassVar[str | None] = "method=2sls|gmm2s|gmm|liml|fuller; takes --drivers and --instruments"
 
     def __check_init__(self) -> None:
@@ -73,7 +75,7 @@ class Lewbel(Estimator):
 
     def check(self, widths: dict[str, int], intercept: bool) -> None:
         if not widths["controls"] and not widths["drivers"]:
-            raise InputError("Lewbel needs controls or drivers: variables with which the first-stage variance moves")
+            raise InputError("Lewbel needs controls or drivers: variables that predict the first-stage variance")
 
     def solve(self, sample: Sample) -> Solution:
         if self.method in K_CLASS:

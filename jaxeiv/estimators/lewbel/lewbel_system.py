@@ -17,6 +17,7 @@ from jaxeiv.engine.linalg import inverse
 from jaxeiv.engine.pytrees import as_parameters, leaf_labels
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.solving.regress import Regression
+from jaxeiv.estimators.common import papers
 from jaxeiv.estimators.common.linear import partial_out
 from jaxeiv.estimators.lewbel.system_means import check_means, solve_with_means
 from jaxeiv.estimators.lewbel.system_slopes import SlopeConditions
@@ -67,6 +68,7 @@ class LewbelSystem(Estimator, TakesFunctions):
 
     accepts: ClassVar[tuple[str, ...]] = ("controls", "drivers")
     heavy_tailed: ClassVar[bool] = True
+    citation: ClassVar[str] = papers.LEWBEL_2012
     command_help: ClassVar[str | None] = "branch=stable; needs two or more --drivers"
 
     def __check_init__(self) -> None:

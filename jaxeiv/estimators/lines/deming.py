@@ -19,6 +19,7 @@ from jaxeiv.engine.rows.columns import combine
 from jaxeiv.engine.rows.row import Row
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.status import Failure, Status
+from jaxeiv.estimators.common import papers
 from jaxeiv.estimators.common.linear import all_coefficients, error_mix, linear_form, partial_out
 from jaxeiv.estimators.lines.signal import faint_signal
 
@@ -45,6 +46,7 @@ class Deming(Estimator, TakesLabels):
     ratio: Any
     labelled: Labelled | None = eqx.field(static=True, repr=False)
 
+    citation: ClassVar[str] = papers.DEMING_1943
     command_help: ClassVar[str | None] = "ratio=1, the variance of the error in y over that in x"
 
     def __init__(self, ratio: Any = 1.0) -> None:

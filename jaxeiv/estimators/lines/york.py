@@ -25,7 +25,7 @@ from jaxeiv.engine.solving.losses.minimum import Minimum, differentiate_minimum
 from jaxeiv.engine.solving.search import detached
 from jaxeiv.engine.status import Failure, Status
 from jaxeiv.engine.variance.leverage import LinearForm, LinearRows
-from jaxeiv.estimators.common import error_covariance
+from jaxeiv.estimators.common import error_covariance, papers
 from jaxeiv.estimators.common.linear import all_coefficients, coefficient_covariance, coefficient_jacobian, partial_out
 from jaxeiv.estimators.lines.distances import Distances
 from jaxeiv.estimators.lines.signal import faint_signal
@@ -76,6 +76,7 @@ class York(Estimator, TakesLabels):
     by_row: tuple[str, ...] | None = eqx.field(static=True, repr=False)  # None until there are data to match
 
     has_iid: ClassVar[bool] = True
+    citation: ClassVar[str] = papers.YORK_2004
     command_help: ClassVar[str | None] = "error_cov=vx,outcome_variance=vy,cross_cov=0: numbers or columns of variances"
 
     def __init__(self, error_cov: Any, outcome_variance: Any, cross_cov: Any = None) -> None:

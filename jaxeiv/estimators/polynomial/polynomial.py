@@ -12,6 +12,7 @@ from jaxeiv.engine.boundary.checks import require_whole
 from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.estimator import Estimator, Names, Solution
 from jaxeiv.engine.sample import Sample
+from jaxeiv.estimators.common import papers
 from jaxeiv.estimators.common.linear import partial_out
 from jaxeiv.estimators.polynomial.instruments import from_instruments
 from jaxeiv.estimators.polynomial.replicates import from_replicates
@@ -42,6 +43,7 @@ class Polynomial(Estimator):
     accepts: ClassVar[tuple[str, ...]] = ("controls", "replicate", "instruments")
     linear: ClassVar[bool] = False
     replicate_rule: ClassVar[str] = "several"
+    citation: ClassVar[str] = papers.HAUSMAN_AND_OTHERS
     command_help: ClassVar[str | None] = "degree=2; needs --replicate or --instruments"
 
     def __check_init__(self) -> None:

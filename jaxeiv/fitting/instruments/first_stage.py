@@ -1,6 +1,5 @@
 """The regressions of the mismeasured terms on the instruments, and the measures of their strength."""
 
-import html
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from jaxeiv.engine.boundary.printing import NO_MATH
 from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.rows.intake import make_table
 from jaxeiv.engine.variance.covariance import HAC, Robust, Textbook
@@ -45,11 +45,14 @@ class FirstStages:
     diagnostics: pd.DataFrame
 
     def __repr__(self) -> str:
-        tables = self.coefficients, self.diagnostics.dropna(axis=1, how="all").T
-        return "\n\n".join(["First stage", *(table.to_string(float_format="{:.6g}".format) for table in tables)])
+        return "\n\n".join(["First stage", *(table.to_string(float_format="{:.6g}".format) for table in self._tables)])
 
     def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(repr(self))}</pre>"
+        return "\n".join(table.to_html(float_format="{:.6g}".format, classes=NO_MATH) for table in self._tables)
+
+    @property
+    def _tables(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        return self.coefficients, self.diagnostics.dropna(axis=1, how="all").T
 
 
 def has_first_stage(fit: Coefficients) -> bool:

@@ -42,7 +42,7 @@ def identification(fit: Fit, term: str | None = None, *, ax: Axes | None = None)
 
     - `Cumulant`, `IGMM`: the mixed second derivative of the log characteristic function of the regressor and the
       outcome, which is flat if the true regressor is normal (Ben-Moshe 2020).
-    - `Lewbel`: the spread of the first-stage residual against each driver, which is flat under homoskedasticity. With
+    - `Lewbel`: the first-stage residual's standard deviation against each driver, flat under homoskedasticity. With
       more than six drivers, the six that it follows most closely.
     - With instruments, or for `Polynomial`: the first stage.
     - `SIMEX`: its `extrapolation`. For the others that take replicates or true values: those against the term.
@@ -112,7 +112,7 @@ def _characteristic_function(fit: Fit, term: str, ax: Axes) -> None:
         ax.fill_between(frequencies, part - REACH * error, part + REACH * error, color=colour, alpha=0.18, lw=0)
     ax.axhline(0, color=GREY, lw=1, ls="--", label=f"If true {plain(term)} were normal")
     ax.set_xlabel(f"Frequency $s$, per standard deviation of {plain(term)}")
-    ax.set_ylabel(r"$\partial_x \partial_y \log\varphi(s, 0)$, less its value at 0")
+    ax.set_ylabel(r"$\partial_x \partial_y \log\varphi(s, 0)$, minus its value at 0")
 
 
 def _spread(fit: Fit, term: str, ax: Axes) -> None:
@@ -129,7 +129,7 @@ def _spread(fit: Fit, term: str, ax: Axes) -> None:
         ax.errorbar(centres, spread, bars, fmt="o-", color=colour, ms=3.5, lw=1.2, elinewidth=0.7, label=plain(name))
     ax.axhline(1, color=GREY, lw=1, ls="--", zorder=0)
     ax.set_xlabel("Driver, in standard deviations from its mean")
-    ax.set_ylabel(f"Residual spread of {plain(term)}, relative")
+    ax.set_ylabel(f"Relative s.d. of the residual of {plain(term)}")
 
 
 def _first_stage(fit: Fit, term: str, ax: Axes) -> None:
