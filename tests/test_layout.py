@@ -124,7 +124,7 @@ def test_a_class_name_has_one_meaning():
         (upward_imports, "moments.series", "from jaxeiv import OLS"),
         (circle, "fitting.summary", "if TYPE_CHECKING:\n    from jaxeiv.fitting.result import Fit"),
         (circle, "engine.linalg", "from jaxeiv.engine import gmm"),
-        (questions_about_estimators, "fitting.notes", "isinstance(estimator, IV | Lewbel)"),
+        (questions_about_estimators, "fitting.cautions.notes", "isinstance(estimator, IV | Lewbel)"),
         (questions_about_estimators, "cli.output", "type(estimator).__name__ == 'Cumulant'"),
         (private_uses, "report.export", "fit._influence"),
         (private_uses, "report.export", "from jaxeiv.fitting.summary import _facts"),

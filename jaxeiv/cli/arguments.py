@@ -160,6 +160,7 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     args, rest = parser.parse_known_args(argv)
     if rest:
         hint = "" if rest[0].startswith("--") else "; put the formula in quotes, and join columns with commas"
+        hint = "; a family follows its method, as in --method glm:logit" if rest[0].startswith("--family") else hint
         commands.choices[args.command].error(f"unrecognized arguments: {' '.join(rest)}{hint}")
     return args
 

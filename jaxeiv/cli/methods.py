@@ -26,7 +26,10 @@ class Choice(NamedTuple):
 def method_choice(spec: str) -> Choice:
     """The meaning of a ``--method``. It loads no estimator."""
     if (name := _match(spec, [*exported_estimators(), *users_estimators()])) is None:
-        raise InputError(f"--method must be one of {', '.join(help_lines())}, not {spec.partition(':')[0]!r}")
+        wanted, lines = spec.partition(":")[0], help_lines()
+        owner = next((name for name, line in lines.items() if wanted in re.split(r"[=|;, ]", line)[1:]), None)
+        hint = f"; it is an option, as in {owner}:{wanted}" if owner and wanted else ""
+        raise InputError(f"--method must be one of {', '.join(lines)}, not {wanted!r}{hint}")
     return Choice(spec, name, _options(spec))
 
 

@@ -62,7 +62,7 @@ def estimate(
         truth: The true ``x``, NaN in rows that were not validated. For a predicted outcome, a dict with the true
             ``"y"``, and ``"x"`` if that is predicted too.
         probability: Each row's chance of being validated; the same for all by default.
-        offset: Added to the linear index, such as the logarithm of exposure.
+        offset: Added to the linear index, such as the logarithm of person-time.
 
     Examples:
         >>> import jax, jaxeiv as eiv

@@ -45,7 +45,10 @@ class IV(Estimator):
     command_help: ClassVar[str | None] = "method=2sls|gmm2s|liml|fuller; needs --instruments"
 
     def __check_init__(self) -> None:
-        require_choice("method", self.method, ("2sls", "gmm2s", "liml", "fuller"))
+        try:
+            require_choice("method", self.method, tuple(_PAPERS))
+        except InputError as error:
+            raise InputError(f"{error}; the instruments go in the argument instruments= of the fit") from None
 
     @property
     def has_iid(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]

@@ -106,6 +106,7 @@ class DataFile:
                 if self.path.parts[0] in ("http:", "https:")
                 else nearest_hint(self.path.name, nearby)
             )
+            hint = "; check the order of the formula and the data" if " ~ " in str(self.path) else hint
             raise InputError(f"{self.path}: there is no such file{hint}") from None
         except UnicodeError as error:
             raise InputError(f"{self.path}: its text cannot be decoded; give the right encoding ({error})") from None

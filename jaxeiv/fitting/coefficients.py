@@ -10,7 +10,9 @@ import pandas as pd
 from jaxeiv.engine.estimator import Estimator
 from jaxeiv.engine.pytrees import flat
 from jaxeiv.engine.result import Estimate, interval_limits, pvalues_of
-from jaxeiv.fitting.notes import doubts, remarks
+from jaxeiv.engine.variance.covariance import FIRST_TERM
+from jaxeiv.fitting.cautions.doubts import doubts
+from jaxeiv.fitting.cautions.notes import remarks
 from jaxeiv.formulas.model_data import ModelData
 from jaxeiv.inference.common import require_alpha
 
@@ -49,7 +51,7 @@ class Coefficients:
         self.bse = pd.Series(flat(self.estimate.bse), terms, name="std_error")
         nobs = float(recoded.nobs)
         self.nobs = int(nobs) if nobs.is_integer() else nobs
-        self.cov_note: str = cov.describe(recoded)
+        self.cov_note: str = cov.describe(recoded).replace(FIRST_TERM, str(terms[0]))
         self.warnings = [*recoded.warnings, *doubts(design, estimator)]
         self.notes = [*design.notes, *remarks(design, estimator, cov, recoded)]
 

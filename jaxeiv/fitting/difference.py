@@ -50,7 +50,7 @@ def difference_test(a: Fit, b: Fit, terms: TermNames = None) -> Test:
     cluster = np.column_stack(a.model_data.design.cluster) if a.model_data.design.cluster else None
     options = {"counts": a.model_data.design.row_counts, "cluster": cluster, "cov": first}
     test = inference.difference_test(_only(a, terms), _only(b, terms), range(len(terms)), **options)
-    return replace(test, null=f"{a.name} and {b.name} have the same probability limit for {listed(terms)}")
+    return replace(test, null=f"{a.name} and {b.name} estimate the same value for {listed(terms)}")
 
 
 def _only(fit: Fit, terms: list[str]) -> Estimate:

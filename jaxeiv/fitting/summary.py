@@ -57,6 +57,13 @@ def measurement_facts(design: Design) -> dict[str, str]:
     return {label: str(text) for label, text in facts.items() if text}
 
 
+def events(fit: Coefficients) -> str:
+    """The total of a binary or count outcome, as it was recorded."""
+    design, y = fit.model_data.design, fit.model_data.design.raw.y[fit.outcome]
+    counted_outcome = fit.estimator.outcome_family is not None and not fit.estimator.linear and np.all(y % 1 == 0)
+    return f"{design.row_counts @ y:,.10g}" if counted_outcome else ""
+
+
 def _facts(fit: Coefficients) -> list[tuple[str, str]]:
     design, estimator = fit.model_data.design, fit.estimator
     model, raw = design.model, design.raw
@@ -64,15 +71,18 @@ def _facts(fit: Coefficients) -> list[tuple[str, str]]:
     levels = {} if design.effects is None else design.effects.levels
     clusters = zip(model.cluster, np.ravel(fit.estimate.clusters), strict=False)
     counts = f" ({counted(len(design.rows), 'row')}, with counts in {model.counts})" if model.counts else ""
+    details = fit.estimate.details
+    effective = listed(f"{count:,.1f}" for count in details.get("effective_clusters", ()))
     facts = {
         "Observations": f"{fit.nobs:,.10g}{counts}",
+        "Events": events(fit),
         "Weights": model.weights,
         "Fixed effects": listed(f"{name} ({counted(count, 'level')})" for name, count in levels.items()),
         "Instruments": listed(raw.instruments, 30),
         **measurement_facts(design),
         "Drivers": driven and listed(raw.drivers or raw.controls, 30),
         "Clusters": listed(f"{name} ({count:,.0f})" for name, count in clusters),
-        "Effective clusters": listed(f"{count:,.1f}" for count in fit.estimate.details.get("effective_clusters", ())),
+        "Effective clusters": effective and effective + ", from their sizes alone" * ("clusters_by_size" in details),
         "Standard errors": fit.cov_note,
         "Cite": estimator.citation,
     }

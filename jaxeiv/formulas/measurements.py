@@ -46,7 +46,10 @@ class Measurements:
         if sources.replicates or sources.truth:
             kind = "Replicates" if sources.replicates else "True values"
             computed = listed(term for term in model.mismeasured if term not in frame)
-            notes += [f"{kind} are used as they stand, so they must be on the scale of {computed}."] * bool(computed)
+            units = f" Coefficients are per unit of {listed(sources.truth)}." * bool(sources.truth)
+            notes += [f"{kind} are used as they stand, so they must be on the scale of {computed}.{units}"] * bool(
+                computed
+            )
         return cls(
             [{name: _with_gaps(frame[name]) for name in names} for names in sources.replicates],
             {name: _with_gaps(table[name]) for name in sources.truth},

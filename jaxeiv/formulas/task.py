@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -90,20 +90,30 @@ class Task:
             messages.append(time_order.disorder_message(broken[0]))
         aliases = design.model.aliases
         lags = {name: code for name, code in aliases.derived.items() if name not in self.frame}
-        if not lags or not (broken := time_order.broken_clocks(self._clocks, positions, forwards_only=True)):
+        if not lags:
             return messages
-        frame = self.frame.iloc[positions]
-        for name, code in lags.items():
+        frame, broken = (
+            self.frame.iloc[positions],
+            time_order.broken_clocks(self._clocks, positions, forwards_only=True),
+        )
+        grouped = bool(design.model.cluster or design.model.effects)
+        shared = time_order.shared_clocks(self._clocks, positions, grouped)
+        within_units = "keep the rows in time order and lag within each unit, as in I(x.groupby(unit).shift(1))."
+        for name, code in lags.items() if broken or shared else ():
             column = lag_column(code, frame, aliases)
             if column is None or changes_with_order(code, column, frame, aliases, np.arange(len(frame))):
                 continue  # it is random
-            for clock in broken:
-                if changes_with_order(code, column, frame, aliases, np.argsort(clock.ranks, kind="stable")):
-                    messages.append(
-                        f"{name} depends on the order of the rows, and {clock} shows that they are not in time order. "
-                        "Sort them; in a panel, also lag within each unit, as in I(x.groupby(unit).shift(1))."
-                    )
-                    break
+            changes = partial(changes_with_order, code, column, frame, aliases)
+            if clock := next((one for one in broken if changes(one.order())), None):
+                messages.append(
+                    f"{name} depends on the order of the rows, and {clock} shows that they are not in time order. "
+                    f"In a single time series, sort them. In a panel, {within_units}"
+                )
+            elif clock := next((one for one in shared if changes(one.order(reverse_ties=True))), None):
+                messages.append(
+                    f"{name} depends on the order of rows that have the same {clock}, so it may take its value from "
+                    f"another unit. In a panel, {within_units}"
+                )
         return messages
 
     @cached_property

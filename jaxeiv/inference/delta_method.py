@@ -55,7 +55,9 @@ def linearise(fn: Function, params: PyTree) -> tuple[PyTree, Float[np.ndarray, "
         differentiate = jax.jacrev if reverse_only else jax.jacfwd
         jacobian, value = jax.device_get(jax.jit(differentiate(both, has_aux=True))(flat(params)))
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
-        raise InputError("write the function with jax.numpy, not numpy, math or `if`, so it has derivatives") from error
+        raise InputError(
+            "write the function with jax.numpy, as in jax.numpy.exp; numpy, math and `if` have no derivatives"
+        ) from error
     if not np.isfinite(flat(value).sum() + jacobian.sum()):
         raise InputError("the function or its derivative is not finite at the estimate")
     return value, jacobian

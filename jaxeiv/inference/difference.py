@@ -73,9 +73,7 @@ def difference_test(
     if not gap.size:
         raise InputError("the two estimators are the same on these terms, so there is no difference to test")
     df = min(np.asarray(one.df)[at].min() for one in (a, b))
-    return zero_test(
-        gap, root_of(matrix[np.ix_(differs, differs)]), df, "the two estimators have the same probability limit"
-    )
+    return zero_test(gap, root_of(matrix[np.ix_(differs, differs)]), df, "both estimate the same value")
 
 
 @compiled

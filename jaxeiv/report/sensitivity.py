@@ -175,7 +175,7 @@ class Sensitivity:
             for term, low, high, *rest in self.limits.itertuples()
         ]
         head = TableRow("", ["Lower bound", "Upper bound", "Sign changes at", "Significance changes at"])
-        return [*panels, Panel("Over all possible reliabilities", head, [rows])]
+        return [*panels, Panel("Bounds, and the reliability at which each conclusion changes", head, [rows])]
 
     def __repr__(self) -> str:
         return f"Sensitivity: {self.formula}\n\n{markup.text(self._panels(), self._remarks)}"

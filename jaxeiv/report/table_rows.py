@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxeiv.fitting.result import Fit
-from jaxeiv.fitting.summary import measurement_facts
+from jaxeiv.fitting.summary import events, measurement_facts
 from jaxeiv.report.markup import TableRow
 
 TESTS = {"overid": "Overidentification", "strength": "Strength", "heteroskedasticity": "Heteroskedasticity"}
@@ -36,7 +36,7 @@ def test_rows(frames: list[pd.DataFrame]) -> list[TableRow]:
     return rows
 
 
-def first_stage_rows(frames: list[pd.DataFrame]) -> list[TableRow]:
+def first_stage_rows(frames: list[pd.DataFrame], labels: dict[str, str]) -> list[TableRow]:
     """With one term the conditional F is the strength test, and with several there is no effective F."""
     rows = []
     for quantity, title in FIRST_STAGE.items():
@@ -45,7 +45,11 @@ def first_stage_rows(frames: list[pd.DataFrame]) -> list[TableRow]:
             frame[quantity].dropna() if quantity != "conditional_f" or len(frame) > 1 else {} for frame in frames
         ]
         for term in union(column.keys() for column in columns):
-            rows.append(TableRow(f"{title}: {term}", [number(c[term], style) if term in c else "" for c in columns]))
+            rows.append(
+                TableRow(
+                    f"{title}: {labels.get(term, term)}", [number(c[term], style) if term in c else "" for c in columns]
+                )
+            )
     return rows
 
 
@@ -55,6 +59,7 @@ def fact_rows(fits: list[Fit]) -> list[TableRow]:
         dict(zip(fit.model_data.design.model.cluster, np.ravel(fit.estimate.clusters), strict=False)) for fit in fits
     ]
     facts = [measurement_facts(fit.model_data.design) for fit in fits]
+    totals = list(map(events, fits))
     return [
         *(
             TableRow(f"Fixed effects: {name}", ["Yes" if name in own else "No" for own in effects])
@@ -65,6 +70,7 @@ def fact_rows(fits: list[Fit]) -> list[TableRow]:
             for name in union(clusters)
         ),
         TableRow("Observations", [f"{fit.nobs:,.12g}" for fit in fits]),
+        *[TableRow("Events", totals)] * any(totals),
         *(
             TableRow(name, [own.get(name, "").partition(", ")[0] for own in facts])
             for name in ROW_COUNTS

@@ -194,3 +194,28 @@ def test_the_advice_on_too_many_dummies_and_on_effects_in_a_nonlinear_model():
     dummies = re.search("write (.*) if it", message)[1]
     assert_allclose(ols(f"y ~ x + {dummies}").params["x"], ols("y ~ x | region:kind + period").params["x"])
     assert "as in me(x)" in refusal("y ~ kind + C(region) + x", DATA, eiv.IV(), instruments="u")
+
+
+def test_a_lag_across_units_warns_even_if_the_rows_are_sorted_by_time():
+    by_year = PANEL.sort_values("year", kind="stable")
+    with pytest.warns(UserWarning, match="same year, so it may take its value from another unit"):
+        ols("y ~ x + lag(a)", by_year)
+    assert ols("y ~ x + I(a.groupby(firm).shift(1))", by_year).nobs == 400
+    monthly = PANEL.assign(year=np.arange(len(PANEL)) // 12)
+    assert ols("y ~ x + lag(a)", monthly).nobs == len(PANEL) - 1
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "advice"),
+    [
+        ("y ~ x", {"cov": "cluster"}, 'give cluster="firm"'),
+        ("y ~ x", {"cluster": "firm year"}, "as a list, as in ['firm', 'year']"),
+        ("y ~ x", {"instruments": "u v"}, "Join several terms with +"),
+        ("y ~ D.x", {}, "I(x.groupby(unit).diff())"),
+        ("y ~ x + relevel(kind, ref='b')", {}, "contr.treatment("),
+        ("Surv(year, y) ~ x", {}, 'offset="np.log(time)"'),
+        ("y ~ x + ns(a, 3)", {}, "cr(x, df=4)"),
+    ],
+)
+def test_habits_from_other_software_get_advice(formula, options, advice):
+    assert advice in refusal(formula, DATA, eiv.OLS(), **options)

@@ -267,7 +267,7 @@ def test_the_difference_test_uses_the_difference_of_influences(lewbel, ols):
     variance = influence @ influence * len(influence) / (len(influence) - 1)
     test = eiv.difference_test(lewbel, ols)
     assert_allclose([test.statistic, test.df], [difference(DATA.copies.to_numpy()) ** 2 / variance, 1], rtol=1e-6)
-    assert test.null == "Lewbel and OLS have the same probability limit for x"
+    assert test.null == "Lewbel and OLS estimate the same value for x"
 
 
 @pytest.mark.parametrize("shared", [True, False])

@@ -55,7 +55,9 @@ def test_text_has_errors_under_estimates_and_tests_under_those(ols, iv):
     assert row(table, "Observations") == ["240", "240"]
     assert str(table).index("Intercept") < str(table).index("Overidentification")
     assert "[IV] Instruments: a, b." in table.notes
-    assert f"[OLS] Standard errors: {ols.cov_note}." in table.notes
+    assert f"Standard errors: {ols.cov_note}." in eiv.compare([ols]).notes
+    short = str(eiv.compare([ols, iv], diagnostics=False))
+    assert "Overidentification" not in short and "Strength" not in short and "Instruments: a, b." in short
 
 
 def test_frame_and_csv_hold_every_digit(ols, iv, tmp_path):
@@ -174,4 +176,4 @@ def test_fits_that_differ_only_in_degrees_of_freedom_share_a_note():
     fits = [eiv.fit("lwage ~ educ", rows, eiv.OLS()) for rows in (card, card[:200])]
     many, few = (f"{fit.estimate.df[0]:,.0f}" for fit in fits)
     (note,) = (note for note in eiv.compare(fits).notes if "Standard errors:" in note)
-    assert note.startswith("Standard errors:") and f"with {few} to {many} df" in note
+    assert note.startswith("Standard errors:") and f"with {few} to {many} effective df for educ" in note

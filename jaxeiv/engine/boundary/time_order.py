@@ -34,6 +34,10 @@ class Clock(NamedTuple):
         steps = np.diff(self.ranks[~np.isnan(self.ranks)])
         return bool(np.all(steps >= 0) or not forwards_only and np.all(steps <= 0))
 
+    def order(self, reverse_ties: bool = False) -> np.ndarray:
+        """The positions that sort the rows by time."""
+        return np.lexsort((np.arange(len(self.ranks)) * (-1 if reverse_ties else 1), self.ranks))
+
     def __str__(self) -> str:
         return " and ".join(self.names)
 
@@ -67,6 +71,14 @@ def broken_clocks(found: list[Clock], rows: Any = slice(None), forwards_only: bo
     if any(clock.is_distinct and clock.runs(forwards_only) for clock in found):
         return []
     return [clock for clock in found if not clock.runs(forwards_only)]
+
+
+def shared_clocks(found: list[Clock], rows: Any, grouped: bool) -> list[Clock]:
+    """Those that suggest a panel: the model is ``grouped``, or more rows share a time than a year has months."""
+    found = [Clock(clock.names, clock.ranks[rows]) for clock in found]
+    if any(clock.is_distinct for clock in found):
+        return []
+    return [clock for clock in found if grouped or len(clock.ranks) > 12 * len(np.unique(clock.ranks))]
 
 
 def disorder_message(clock: Clock) -> str:

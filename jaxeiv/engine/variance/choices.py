@@ -16,9 +16,13 @@ def as_covariance(cov: Covariance | str) -> Covariance:
         "hac": HAC(),
         "jackknife": Jackknife(),
         "wild": WildBootstrap(),
+        "wild-bootstrap": WildBootstrap(),
     }
     if isinstance(cov, Covariance):
         return cov
     if isinstance(cov, str) and cov in named:
         return named[cov]
-    raise InputError(f"cov must be one of {', '.join(map(repr, named))}, or an object such as HAC(4); not {cov!r}")
+    hint = '. For clustered standard errors, give cluster="firm" and leave out cov' * ("cluster" in str(cov).lower())
+    raise InputError(
+        f"cov must be one of {', '.join(map(repr, named))}, or an object such as HAC(4); not {cov!r}{hint}"
+    )

@@ -23,6 +23,8 @@ from jaxeiv.engine.rows.table import Block, Table
 from jaxeiv.engine.variance.leverage import widened
 from jaxeiv.engine.variance.sandwich import bartlett_sandwiches, independent_sandwiches
 
+FIRST_TERM = "the first term"  # a fit puts that term's label in its place
+
 
 @storable
 class Covariance(eqx.Module):
@@ -80,11 +82,11 @@ class Robust(Covariance):
 
     def describe(self, estimate: Estimate) -> str:
         clusters, df = np.asarray(estimate.clusters), np.asarray(estimate.df)
-        words = "heteroskedasticity-robust over all stages, no small-sample factor"
+        words = "heteroskedasticity-robust, including all estimation stages, no small-sample factor"
         if clusters.size:
-            words = f"cluster-robust over all stages, {clusters_in_words(estimate)}, times G/(G-1)"
+            words = f"cluster-robust, including all estimation stages, {clusters_in_words(estimate)}, times G/(G-1)"
         if df.min() < clusters.min(initial=np.inf) - 1:
-            words += f"; t intervals allow for leverage, with {_df_in_words(df[0])} df for the first term"
+            words += f"; t intervals, with {_df_in_words(df[0])} effective df for {FIRST_TERM}"
         return words
 
 
@@ -224,9 +226,9 @@ class HAC(Covariance):
     def describe(self, estimate: Estimate) -> str:
         lags = math.floor(_automatic_lags(float(estimate.nobs))) if self.lags is None else self.lags
         order = "" if self.time is None else ", rows sorted by time"
-        words = f"HAC over all stages, Bartlett kernel with {lags} lags{order}, no small-sample factor"
+        words = f"HAC, including all estimation stages, Bartlett kernel with {lags} lags{order}, no small-sample factor"
         if np.isfinite(df := np.asarray(estimate.df)[0]):
-            words += f"; t intervals allow for persistence, with {_df_in_words(df)} df for the first term"
+            words += f"; t intervals, with {_df_in_words(df)} effective df for {FIRST_TERM}"
         return words
 
 

@@ -96,7 +96,9 @@ class FromInfluences:
         """From the sums of `scores`."""
         cov, table, k = self.cov, self.table, self.k
         factors, df = cov.correction(table, self.unpadded, self.absorbed)
-        details = {"effective_clusters": effective_clusters(table)} if table.slots else {}
+        details: dict[str, Array] = {}
+        if table.slots:
+            details["effective_clusters"] = details["clusters_by_size"] = effective_clusters(table)
         if isinstance(cov, Jackknife) and self.form is None:
             joint, failed = self.leave_out()
             status = Status.require(failed == 0, Failure.JACKKNIFE_FAILED, failed)

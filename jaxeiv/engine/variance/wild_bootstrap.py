@@ -62,7 +62,8 @@ class WildBootstrap(Covariance):
     def describe(self, estimate: Estimate) -> str:
         draws = np.isfinite(np.asarray(estimate.details["wild"])[:, 0, 0]).sum()
         return (
-            f"cluster-robust over all stages, {clusters_in_words(estimate)}, times G/(G-1); p-values and "
+            f"cluster-robust, including all estimation stages, {clusters_in_words(estimate)}, times G/(G-1); "
+            "p-values and "
             f"intervals from the restricted wild cluster bootstrap, {draws} draws of {self.weights.title()} weights"
         )
 

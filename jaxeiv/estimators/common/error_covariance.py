@@ -12,8 +12,8 @@ from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.linalg import whitener
 
 NEAR_LIMIT = (
-    "The {} measurement error accounts for nearly all the variation that the controls leave in a regressor: what "
-    "remains is within about three standard errors of 0. The estimate is unstable and its interval unreliable."
+    "The {} measurement error is nearly all the variation in a regressor, once the controls are partialled out. "
+    "So little true variation is left that the estimate is unstable and its interval unreliable."
 )
 
 

@@ -28,8 +28,8 @@ from jaxeiv.estimators.generalised.with_errors import WithErrors
 _LATENT_VARIANCE = {"probit": 1.0, "logit": 1.7**2}
 _BIASED = (
     "Regression calibration is approximate in this family, and here its bias is probably more than half a standard "
-    "error, so the intervals cover too rarely. For a consistent estimate use CorrectedScore (logit and Poisson), or "
-    "PredictionPowered if the validated rows have outcomes."
+    "error, so the intervals miss the true value too often. With replicates or a known error variance use "
+    "CorrectedScore (logit and Poisson). With validated rows that have outcomes use PredictionPowered."
 )
 _WEAK = (
     "In the validated rows the measurements hardly predict the true values: the F statistic is below 10. The estimate "

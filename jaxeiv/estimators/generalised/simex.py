@@ -27,7 +27,8 @@ _ADDED = np.array([0.0, 0.5, 1.0, 1.5, 2.0])  # λ, the multiples of the errors'
 _DEGREES = {"linear": 1, "quadratic": 2, "cubic": 3}
 _BIASED = (
     "The extrapolation removes only part of the bias. With an error this large, what remains is probably more than "
-    "half a standard error, so the intervals cover too rarely. Use CorrectedScore, or an extrapolant of higher degree."
+    "half a standard error, so the intervals miss the true value too often. Use CorrectedScore, or an extrapolant "
+    "of higher degree."
 )
 
 

@@ -16,7 +16,8 @@ def ratios(fit: Coefficients, kind: str, alpha: float) -> pd.DataFrame:
     """`Fit.odds_ratios` and `Fit.rate_ratios`."""
     if ratio_kind(fit) != kind:
         family = "logit" if kind == "odds" else "poisson"
-        raise InputError(f"{kind} ratios are for the {family} family, not for {fit.name}")
+        instead = f"; use {ratio_kind(fit)}_ratios()" if ratio_kind(fit) else ""
+        raise InputError(f"{kind} ratios are for the {family} family, not for {fit.name}{instead}")
     table = fit.tidy(alpha).set_index("term").rename_axis(None).drop(index="Intercept", errors="ignore")
     with np.errstate(over="ignore"):
         table[["estimate", "conf_low", "conf_high"]] = np.exp(table[["estimate", "conf_low", "conf_high"]])

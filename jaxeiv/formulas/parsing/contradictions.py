@@ -28,7 +28,7 @@ def check_estimator(model: Model, estimator: Estimator, text: Collection[str]) -
     marked = [term for term in model.regressors if is_marked(term)]
     if model.effects and "instruments" in estimator.needs and not model.instruments:
         raise InputError(
-            f"{estimator} needs instruments, and what follows | is taken for fixed effects. "
+            f"{estimator} needs instruments: add instruments= to the call. What follows | is taken for fixed effects. "
             f"If those are the instruments, write {from_two_parts(model.formula)}"
         )
     if estimator.corrects and not marked and not model.sources.predicted:

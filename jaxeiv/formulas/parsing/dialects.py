@@ -19,7 +19,15 @@ FOREIGN_CALLS = {
     "l": "lag",
     "L": "lag",
 }
-LAG_ADVICE = "In a panel, write a lag as I(x.groupby(unit).shift(1)), with the rows in time order"
+CALL_ADVICE = {
+    "ns": ", with one more degree of freedom, since it includes the constant: ns(x, 3) is cr(x, df=4)",
+    "relevel": "; choose the reference level as in C(g, contr.treatment('never'))",
+    "Surv": ', and no survival model; for rates, fit the events with the family "poisson" and offset="np.log(time)"',
+}
+LAG_ADVICE = (
+    "In a panel, write a lag as I(x.groupby(unit).shift(1)) and a difference as I(x.groupby(unit).diff()), with the "
+    "rows in time order"
+)
 
 _NAME = r"[^\W\d]\w*"
 _INNER = re.compile(r"\+?\s*(?<![\w.)])[\[(]\s*([^\[\]=~]+?)\s*[=~]\s*([^\[\]=~]+?)\s*[\])](?=\s*($|[+|]))")

@@ -56,6 +56,8 @@ def named_columns(option: str, value: Any, columns: Sequence[str], most: int | N
         raise InputError(f"{option} must name a column of the data, not be a {type(value).__name__}; add it as one")
     names = [name if name in columns else name.strip().strip("`") for name in names]
     for name in names:
+        if name not in columns and len(parts := re.findall(r"[^\s,+]+", name)) > 1 and set(parts) <= set(columns):
+            raise InputError(f"{option}: give several columns as a list, as in {parts}")
         if name not in columns:
             raise InputError(f"{option}: {no_such_column(name, columns)}")
     if len(set(names)) < len(names):

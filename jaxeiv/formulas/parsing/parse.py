@@ -14,7 +14,7 @@ from formulaic.parser.types import Factor, Term, Token
 from jaxeiv.engine.boundary.checks import require_choice
 from jaxeiv.engine.errors import InputError
 from jaxeiv.formulas.parsing.contradictions import CURVE_ADVICE, EXAMPLE, check_marks, check_roles
-from jaxeiv.formulas.parsing.dialects import FOREIGN_CALLS, LAG_ADVICE, translated
+from jaxeiv.formulas.parsing.dialects import CALL_ADVICE, FOREIGN_CALLS, LAG_ADVICE, translated
 from jaxeiv.formulas.parsing.model import Model, argument_of, code, is_marked, marks, syntax
 from jaxeiv.formulas.parsing.names import Aliases, cluster_names, named_columns, no_such_column
 from jaxeiv.formulas.parsing.sources import with_sources
@@ -41,7 +41,8 @@ def parse(formula: str, columns: Sequence[str], scope: Mapping[str, Any], **opti
             _parse(guess.formula, columns, scope, instruments=guess.instruments, cluster=guess.cluster)
         except InputError:
             raise error from None
-        lags = f". {LAG_ADVICE}" if guess.formula.count("lag(") > formula.count("lag(") else ""
+        added = any(guess.formula.count(call) > formula.count(call) for call in ("lag(", ".diff("))
+        lags = f". {LAG_ADVICE}" * added
         raise InputError(f"{str(error).rstrip('.?')}. In this library's notation, write {guess}{lags}") from None
 
 
@@ -135,7 +136,11 @@ def _check_code(model: Model) -> None:
                     f'an offset stands outside the formula: give offset="{aliases.show(ast.unparse(inner))}"'
                 )
             case ast.Call(function) if (name := ast.unparse(function)) in FOREIGN_CALLS.keys() - aliases.context.keys():
-                raise InputError(f"there is no function {name}(); use {FOREIGN_CALLS[name]}()")
+                raise InputError(
+                    f"there is no function {name}(); use {FOREIGN_CALLS[name]}(){CALL_ADVICE.get(name, '')}"
+                )
+            case ast.Call(ast.Name(name)) if name in CALL_ADVICE and name not in aliases.context:
+                raise InputError(f"there is no function {name}(){CALL_ADVICE[name]}")
             case ast.BinOp(_, ast.BitXor(), right) if _starts_with_number(right):
                 raise InputError(
                     f"^ is not a power inside a call such as I(); write ** in {aliases.show(ast.unparse(node))}"
@@ -170,7 +175,7 @@ def _parts(text: str, aliases: Aliases) -> tuple[Term, list[Term], bool, list[Te
 
 def _piece(text: str, aliases: Aliases) -> list[Term]:
     """The terms of a sum such as ``a + C(b)``."""
-    with _reading(text, aliases):
+    with _reading(text, aliases, 'Join several terms with +, as in "a + C(b)"'):
         tokens = list(_PARSER.get_tokens(text))
         if _dividers(tokens):
             raise SyntaxError("~ and | do not belong here.")
@@ -178,14 +183,14 @@ def _piece(text: str, aliases: Aliases) -> list[Term]:
 
 
 @contextmanager
-def _reading(text: str, aliases: Aliases) -> Iterator[None]:
+def _reading(text: str, aliases: Aliases, advice: str = f"A formula looks like {EXAMPLE}") -> Iterator[None]:
     try:
         yield
     except InputError:
         raise
     except (FormulaicError, SyntaxError, ValueError, LookupError) as error:
         shown, reason = aliases.show(text).strip(), aliases.show(str(error)).splitlines()[0]
-        raise InputError(f"cannot read {shown!r}: {reason} A formula looks like {EXAMPLE}") from None
+        raise InputError(f"cannot read {shown!r}: {reason} {advice}") from None
 
 
 def _dividers(tokens: list[Token]) -> str:

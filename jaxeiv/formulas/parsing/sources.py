@@ -23,6 +23,7 @@ def with_sources(model: Model, predicted: bool, replicate: Any, truth: Any, vali
     if any(len(names) != 1 for names in true) or true and len(true) != len(checked):
         raise InputError(
             f"truth must name one column for each term in me(), in order: {listed(checked)}"
+            + ". For a product, compute its true value as a column first" * any(":" in term for term in checked)
             if checked
             else "truth needs a term in me() to be the true value of, as in y ~ me(x) or me(y) ~ x"
         )
@@ -67,7 +68,8 @@ def for_estimator(model: Model, estimator: Estimator) -> Model:
     given = {"truth": sources.truth or sources.true_outcome, "probability": sources.probability, "offset": model.offset}
     given |= {"replicate": sources.replicates, "validation": sources.validation is not None}
     for name in (name for name, value in given.items() if value and not estimator.takes_input(name)):
-        raise InputError(f"{estimator} would ignore {name}; leave that out, or choose an estimator that uses it")
+        other = ", such as PredictionPowered" * (name in ("truth", "probability"))
+        raise InputError(f"{estimator} would ignore {name}; leave that out, or choose an estimator that uses it{other}")
     if rule in ("any", "centred") and model.replicate:
         sources = replace(sources, replicates=[[name] for name in model.replicate])
         model = replace(model, replicate=[], sources=sources)

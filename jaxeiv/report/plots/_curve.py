@@ -27,7 +27,8 @@ def curve(fits: Fits, along: str | None = None, *, alpha: float = 0.05, ax: Axes
     """Each fit's curve with its band, the uncorrected fit of the first one's model, and binned means.
 
     The means are of the outcome net of the other terms, against the values as measured, so they follow the naive
-    curve. The corrected curves are in true values. Other terms are held at their means.
+    curve. The corrected curves are in true values. Other terms, and any offset, are held at their means.
+    With ``truth``, the corrected curves span the true values; if those are in other units, each gets its own axis.
 
     Args:
         fits: A fit, or several of the same data.
@@ -48,24 +49,58 @@ def curve(fits: Fits, along: str | None = None, *, alpha: float = 0.05, ax: Axes
     design = first.model_data.design
     along = chosen(along, numeric_columns(design))
     measured = design.frame[along].to_numpy(float)
-    grid = np.linspace(np.quantile(measured, 0.01), np.quantile(measured, 0.99), _POINTS)
+    grid, true_name = _grid(measured), _true_names(design).get(along)
+    true_grid = grid if true_name is None else _grid(design.measurements.truth[true_name])
+    scale, shift = _onto(grid, true_grid)
     naive = _naive(first)
     ax = axes(ax)
     for label, fit in corrected.items():
         chosen(along, numeric_columns(fit.model_data.design))
-        table = at_terms(fit, _path(fit.model_data.design, along, grid), alpha)
-        ax.plot(grid, table["estimate"], color=colour[label], label=plain(label))
-        ax.fill_between(grid, table["conf_low"], table["conf_high"], color=colour[label], alpha=0.18, lw=0)
-    ax.plot(grid, at_terms(first, _path(design, along, grid), None, naive), "--", color=GREY, label="Naive")
+        own = fit.model_data.design
+        validated = along in (true_names := _true_names(own))
+        others = {term: np.nanmean(own.measurements.truth[name]) for term, name in true_names.items() if term != along}
+        terms = _path(own, along, true_grid if validated else grid)
+        table = at_terms(fit, terms | {term: np.full(_POINTS, mean) for term, mean in others.items()}, alpha)
+        places = true_grid if validated else scale * grid + shift
+        ax.plot(places, table["estimate"], color=colour[label], label=plain(label))
+        ax.fill_between(places, table["conf_low"], table["conf_high"], color=colour[label], alpha=0.18, lw=0)
+    uncorrected = at_terms(first, _path(design, along, grid), None, naive)
+    ax.plot(scale * grid + shift, uncorrected, "--", color=GREY, label="Naive")
 
     residuals = design.within.y[first.outcome] - _mean(first, naive)[0]
     partial = residuals + at_terms(first, _path(design, along, measured), None, naive)["estimate"].to_numpy()
     centres, means, _ = binned(design, measured, partial, min(20, max(2, len(measured) // 25)))
     shown = (centres >= grid[0]) & (centres <= grid[-1])
-    ax.plot(centres[shown], means[shown], "o", color=GREY, ms=3, label="Binned means")
-    ax.set(xlabel=plain(along), ylabel=plain(first.outcome))
+    ax.plot(scale * centres[shown] + shift, means[shown], "o", color=GREY, ms=3, label="Binned means")
+    label = along if true_name is None else f"{true_name} (corrected), {along} (naive)"
+    if (scale, shift) != (1, 0):
+        top = ax.secondary_xaxis("top", functions=(lambda x: (x - shift) / scale, lambda x: scale * x + shift))  # pyright: ignore
+        top.set_xlabel(plain(f"{along} (naive)"))
+        label = f"{true_name} (corrected)"
+    offset = "".join(f", at the mean of {design.model.label(term)}" for term in design.model.offset)
+    ax.set(xlabel=plain(label), ylabel=plain(first.outcome + offset))
     legend(ax)
     return ax
+
+
+def _grid(values: np.ndarray) -> np.ndarray:
+    return np.linspace(np.nanquantile(values, 0.01), np.nanquantile(values, 0.99), _POINTS)
+
+
+def _true_names(design: Design) -> dict[str, str]:
+    """The column of true values of each mismeasured term that is a plain column."""
+    return {
+        term: name for term, name in zip(design.raw.x, design.measurements.truth, strict=False) if term in design.frame
+    }
+
+
+def _onto(measured: np.ndarray, true: np.ndarray) -> tuple[float, float]:
+    """The scale and shift that lay one grid over the other, if they are so far apart that their units must differ."""
+    shared = min(measured[-1], true[-1]) - max(measured[0], true[0])
+    if shared >= max(np.ptp(measured), np.ptp(true)) / 4 or not np.ptp(measured) or not np.ptp(true):
+        return 1, 0
+    scale = np.ptp(true) / np.ptp(measured)
+    return scale, true[0] - scale * measured[0]
 
 
 def numeric_columns(design: Design) -> list[str]:

@@ -1,5 +1,6 @@
 """One term's estimates from several fits."""
 
+import numpy as np
 from matplotlib.axes import Axes
 
 from jaxeiv.report.plots._common import GREY, Fits, axes, chosen, colours, labelled, plain
@@ -29,7 +30,12 @@ def estimates(fits: Fits, term: str | None = None, *, alpha: float = 0.05, ax: A
             face = "white" if fit.warnings else colour[label]
             ax.plot(fit.params[term], position, "o", color=colour[label], markerfacecolor=face)
     ax.axvline(0, color=GREY, lw=0.6, zorder=0)
-    ax.set_yticks(range(len(named)), [plain(label) for label in named])
+    rows = [fit.model_data.rows for fit in named.values()]
+    # Fits that share some rows but not all differ for two reasons. The groups of `fit_by` share none.
+    mixed = any(len(own) != len(rows[0]) and np.isin(own, rows[0], kind="table").any() for own in rows)
+    ax.set_yticks(
+        range(len(named)), [plain(label) + f"\n(n = {fit.nobs:,.10g})" * mixed for label, fit in named.items()]
+    )
     ax.set_ylim(len(named) - 0.5, -0.5)
     doubt = "\n(hollow: the fit raised a warning)" * any(fit.warnings for fit in named.values())
     ax.set_xlabel(f"Coefficient on {plain(term)}, with {100 * (1 - alpha):g}% interval{doubt}")

@@ -1,0 +1,1 @@
+"""The notes and warnings that a fit adds to those of its estimator."""

@@ -1,0 +1,121 @@
+"""Warnings that the formula and the data do not suit the estimator."""
+
+import re
+from collections.abc import Iterator
+from itertools import permutations
+
+import numpy as np
+from scipy.special import logsumexp
+
+from jaxeiv.engine.estimator import Estimator
+from jaxeiv.formulas.design import Design
+from jaxeiv.formulas.parsing.model import is_marked
+from jaxeiv.formulas.phrases import listed
+
+_CLEARLY_BETTER = 10  # in log likelihood
+_MOSTLY = 0.3
+
+
+def doubts(design: Design, estimator: Estimator) -> list[str]:
+    """All of them."""
+    checks = _not_classical, _own_lags, _wrong_offset, _coded_truth
+    return [message for check in checks for message in check(design, estimator)]
+
+
+def _own_lags(design: Design, estimator: Estimator) -> Iterator[str]:
+    """Demeaning within a unit mixes each period's error into every other period."""
+    model, aliases = design.model, design.model.aliases
+    with_errors = aliases.sources([model.outcome, *filter(is_marked, model.regressors)])
+    with_errors |= {source for name in with_errors for source in aliases.sources(aliases.derived.get(name))}
+    for term in model.instruments:
+        for lagged in (aliases.sources(aliases.derived.get(name)) for name in aliases.sources(term)):
+            if (units := lagged & aliases.sources(model.effects)) and (own := lagged - units) & with_errors:
+                yield (
+                    f"The instrument {model.label(term)} is built from other periods of {listed(sorted(own))}. With "
+                    f"fixed effects for {listed(sorted(units))}, demeaning makes it correlated with the error, so the "
+                    "estimate is biased unless each unit has many periods. Take first differences in place of the "
+                    "fixed effects, with lags of two periods or more as instruments; or use an outside instrument."
+                )
+
+
+def _wrong_offset(design: Design, estimator: Estimator) -> Iterator[str]:
+    """An offset that suggests a forgotten family, or a forgotten logarithm."""
+    if (offset := design.measurements.offset) is None:
+        return
+    label, y = design.model.label(design.model.offset[0]), design.raw.y[design.names.y]
+    logged = re.search(r"(?i)log|(^|[^a-z])ln", label)
+    if estimator.linear and logged and np.all((y >= 0) & (y % 1 == 0)):
+        yield (
+            f"{estimator} fits a linear model, but the outcome is a count and the offset {label} is a logarithm. For "
+            'rate ratios give the family, as in GLM("poisson"), or glm:poisson on the command line.'
+        )
+    if getattr(estimator.outcome_family, "ratio", None) == "rate" and not logged and offset.min() > 0:
+        counts = design.row_counts  # compare the two likelihoods of a model with only an intercept
+        fits = [counts * y @ (one - logsumexp(one, b=counts)) for one in (offset, np.log(offset))]
+        if fits[1] > fits[0] + _CLEARLY_BETTER:
+            yield (
+                f"The offset {label} is added to the logarithm of the mean, and its own logarithm fits the outcome "
+                f'far better. If it is person-time or a population, write offset="np.log({label})".'
+            )
+
+
+def _coded_truth(design: Design, estimator: Estimator) -> Iterator[str]:
+    """A code such as 0 or -999 that stands for a row that was not validated."""
+    for (name, truth), measured in zip(design.measurements.truth.items(), design.raw.x.values(), strict=False):
+        if np.isnan(truth).any():
+            continue
+        values, counts = np.unique(truth, return_counts=True)
+        value, share = values[counts.argmax()], counts.max() / len(truth)
+        if len(values) > 2 and share > max(_MOSTLY, 10 * np.mean(measured == value)):
+            yield (
+                f"{share:.0%} of the true values in {name} are {value:g}, which the measurements hardly ever are. "
+                "If that is a code for rows that were not validated, make those values missing."
+            )
+
+
+def _not_classical(design: Design, estimator: Estimator) -> list[str]:
+    """Mismeasured terms whose errors cannot be what the estimator assumes."""
+    if not (estimator.corrects and estimator.classical_errors) or design.measurements.truth:
+        return []
+    outside_only = "instruments" in estimator.needs
+    found = [
+        f"{name} takes only two values, so an error in it is a misclassification, which is correlated with the true "
+        f"value, and {estimator} does not remove its bias. "
+        + ("Read the estimate as an upper bound in size, unless the term is only endogenous. " if outside_only else "")
+        + "Use Misclassified with known or validated error rates, or a measurement that has more values."
+        for name, column in design.raw.x.items()
+        if _has_two_values(column) and name in _own_terms(design)
+    ]
+    if not outside_only and (pair := _sharing_an_error(design)):
+        found.append(
+            f"{pair[1]} is a power or a product of {pair[0]}, so its measurement error depends on the true values, "
+            f"which {estimator} does not allow. Use Polynomial for powers, or IV with an instrument for each term."
+        )
+    return found
+
+
+def _has_two_values(column: np.ndarray) -> bool:
+    return all(len(np.unique(part)) <= 2 for part in (column[:100], column))
+
+
+def _own_terms(design: Design) -> list[str]:
+    """The labels of ``x``, without its products with other variables."""
+    return [name for name in design.raw.x if name in design.frame or ":" not in name]
+
+
+def _sharing_an_error(design: Design) -> tuple[str, str] | None:
+    """Two terms of which the second is made from the first, in the formula or beforehand."""
+    model, rows = design.model, slice(None, None, max(len(design.rows) // 200, 1))
+    for one, other in permutations(filter(is_marked, model.regressors), 2):
+        if set() < model.errors_in(one) <= model.errors_in(other):
+            return model.label(one), model.label(other)
+    x = {name: column[rows] for name, column in design.raw.x.items()}
+    if len(next(iter(x.values()))) < 10:
+        return None
+    for (name, base), (other, column) in permutations(x.items(), 2):
+        for factor in [*x.values(), base**2, *(control[rows] for control in design.raw.controls.values())]:
+            product = base * factor
+            gap = column * (product @ product) - product * (product @ column)
+            if np.linalg.norm(gap) < 1e-6 * (product @ product) * np.linalg.norm(column):
+                return name, other
+    return None
