@@ -1,7 +1,7 @@
 """Bias, standard deviation and coverage of `Polynomial`: python benchmarks/studies/polynomials.py [draws].
 
-It exits with 1 unless each bias is under half the spread, each spread at most 1.15 times that of a NumPy prototype,
-and each coverage from 0.92 to 0.98. The prototype was run with one distribution of u only.
+It exits with 1 unless each bias is under half the standard deviation, each of those at most 1.15 times that of a
+NumPy prototype, and each coverage from 0.92 to 0.98. The prototype was run with one distribution of u only.
 """
 
 import sys
