@@ -13,7 +13,7 @@ import jaxeiv as eiv
 from jaxeiv.engine.compiling import programs
 
 os.environ.setdefault("MPLBACKEND", "Agg")
-os.environ["JAXEIV_CACHE"] = "0"  # the tests of the cache turn it on, in folders of their own
+os.environ["JAXEIV_CACHE"] = "0"  # tests turn it on, in folders of their own
 jax.config.update("jax_numpy_rank_promotion", "raise")
 gc.set_threshold(200_000)  # tracing makes so many objects that collecting them takes a quarter of its time
 programs.MOST_IN_MEMORY = 150  # files that are far apart share programs
@@ -67,12 +67,15 @@ def release(tmp_path_factory):
     return folder
 
 
-@pytest.fixture
-def stored_programs(tmp_path_factory, monkeypatch):
-    """Turn on the compile cache, as users have it, in a folder that all workers share."""
-    base = tmp_path_factory.getbasetemp()
-    monkeypatch.setenv("XDG_CACHE_HOME", str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache"))
-    monkeypatch.delenv("JAXEIV_CACHE")
+@pytest.fixture(autouse=True)
+def stored_programs(request, monkeypatch):
+    """Turn on the compile cache, as users have it, in a folder that workers and runs share.
+
+    A stored program would hide a compilation or a patched constant, so tests that look for those go without.
+    """
+    if request.path.parent.name != "engine" and not request.node.get_closest_marker("no_cache"):
+        monkeypatch.setenv("XDG_CACHE_HOME", str(request.config.cache.mkdir("programs")))
+        monkeypatch.delenv("JAXEIV_CACHE")
 
 
 @pytest.hookimpl(tryfirst=True)

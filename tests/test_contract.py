@@ -132,6 +132,7 @@ def test_units_and_origin_change_only_what_the_algebra_says(subject, exponents, 
     assert_allclose(flat(moved.diagnostics), flat(subject.base.diagnostics), rtol=1e-4, atol=1e-8)
 
 
+@pytest.mark.no_cache
 def test_new_data_of_the_same_shape_compiles_nothing(subject, caplog):
     def work():  # each call traces and lowers a user's function for one row, to see what it computes
         return [message for message in caplog.messages if "_estimate" in message or "XLA compilation" in message]

@@ -14,8 +14,6 @@ import jaxeiv as eiv
 TEXTS = {path: path.read_text(encoding="utf-8") for path in PAGES}
 CHECKED_BELOW = {"quickstart", "many_devices"}
 
-pytestmark = pytest.mark.usefixtures("stored_programs")
-
 
 @pytest.mark.parametrize(
     "page",

@@ -57,7 +57,6 @@ def code_of(path):
 
 @pytest.mark.slow
 @pytest.mark.xdist_group("test_docs")  # whose programs it shares
-@pytest.mark.usefixtures("stored_programs")
 def test_the_releases_manual_and_examples_still_run(release, tmp_path, monkeypatch):
     """Code that is unchanged, or only added to, is left to `test_docs`."""
     monkeypatch.chdir(tmp_path)

@@ -4,6 +4,7 @@ import copy
 import io
 import os
 import pickle
+import re
 import subprocess
 import sys
 
@@ -36,7 +37,7 @@ def names_in(data):
 
 def assert_shows(result, text, numbers):
     found_text, found_numbers = stored_results.shown(result)
-    assert found_text == text
+    assert re.sub(r"(?m)^Cite .*\n( .*\n)*", "", found_text) == text  # the release's summaries cite no paper
     for found, expected in zip(found_numbers, numbers, strict=True):
         assert_allclose(found, expected, rtol=1e-7, atol=1e-9 * np.nanmax(np.abs(expected), initial=0))
 

@@ -158,6 +158,7 @@ def test_marginal_effects_are_averaged_over_the_true_regressor():
 
 
 @slow
+@pytest.mark.no_cache
 def test_glm_on_a_large_sample_starts_from_a_part_that_lacks_a_rare_category(monkeypatch):
     monkeypatch.setattr(devices, "block_rows", lambda *_: 96)
     monkeypatch.setattr(index_model, "_SUBSAMPLE_ROWS", 192)

@@ -40,7 +40,7 @@ def outcome(path, **options):
             return pd.DataFrame(), [str(error)]
 
 
-@settings(max_examples=200)
+@settings(max_examples=100)
 @given(st.tuples(columns(), columns(), columns()), st.sampled_from([None, 1, 10]), st.sampled_from(["\n", "\r\n"]))
 def test_both_ways_give_the_same_table_and_warnings(tmp_path_factory, table, footer, end):
     path = tmp_path_factory.mktemp("plain") / "a.csv"

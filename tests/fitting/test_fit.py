@@ -228,6 +228,7 @@ def test_paths_and_other_tables(iv, tmp_path):
         assert_allclose(eiv.fit(FORMULA, data, eiv.IV(), instruments=INSTRUMENTS).params, iv.params)
 
 
+@pytest.mark.no_cache
 def test_nearby_sizes_compile_nothing(iv, caplog):
     import jax
 

@@ -85,6 +85,7 @@ def test_a_bootstrap_draw_that_empties_a_real_column_still_fails():
     assert 0.05 < np.isnan(fit.estimate.draws[:, 0]).mean() < 0.25  # both rows are absent with chance exp(-2)
 
 
+@pytest.mark.no_cache
 def test_specifications_and_groups_share_programs():
     rng = np.random.default_rng(0)
     frame = pd.DataFrame(rng.normal(size=(12_000, 14)), columns=["y", "x", *(f"z{j}" for j in range(12))])
