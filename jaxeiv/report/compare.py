@@ -116,7 +116,8 @@ class Comparison:
         if ratios and (None in kinds or len(kinds) > 1):
             raise InputError('ratios=True needs fits that all have the family "logit", or all "poisson"')
         self._ratio, self._diagnostics = kinds.pop() if ratios else None, diagnostics
-        known = sorted(union(self._by_term(entry.fit).index for entry in self._entries), key="Intercept".__eq__)
+        self._tables = {id(entry.fit): self._by_term(entry.fit, 0.05) for entry in self._entries}
+        known = sorted(union(table.index for table in self._tables.values()), key="Intercept".__eq__)
         terms = known if terms is None else [terms] if isinstance(terms, str) else terms
         renames = isinstance(terms, Mapping) or isinstance(terms, pd.Series) and terms.index.dtype.kind == "O"
         self._terms = dict(terms) if renames else {term: term for term in terms}
@@ -187,7 +188,7 @@ class Comparison:
             std_error  0.0029
         """
         fits, rows = [entry.fit for entry in self._entries], {}
-        estimates = [self._by_term(fit)[["estimate", "std_error"]] for fit in fits]
+        estimates = [self._tables[id(fit)][["estimate", "std_error"]] for fit in fits]
         extras, tests = [fit.extras for fit in fits], [fit.diagnostics for fit in fits]
         first = [self._strengths[id(fit)].loc[:, list(FIRST_STAGE)] for fit in fits]
         for part, (frames, names) in enumerate(
@@ -227,7 +228,7 @@ class Comparison:
     def _repr_html_(self) -> str:
         return self.to_html()
 
-    def _by_term(self, fit: Fit, alpha: float = 0.05) -> pd.DataFrame:
+    def _by_term(self, fit: Fit, alpha: float) -> pd.DataFrame:
         """The columns of `Fit.tidy`, for the coefficients or their ratios."""
         return ratio_table(fit, self._ratio, alpha) if self._ratio else fit.tidy(alpha).set_index("term")
 
@@ -242,7 +243,7 @@ class Comparison:
 
     def _panel(self, title: str, entries: list[Entry]) -> Panel:
         fits, ends = [entry.fit for entry in entries], ["conf_low", "conf_high"] if self._ratio else []
-        estimates = [self._by_term(fit)[["estimate", "std_error", "pvalue", *ends]] for fit in fits]
+        estimates = [self._tables[id(fit)][["estimate", "std_error", "pvalue", *ends]] for fit in fits]
         terms = {term: label for term, label in self._terms.items() if any(term in fit.params.index for fit in fits)}
         extras = {name: name for name in union(fit.extras.index for fit in fits)}
         diagnostics = [
