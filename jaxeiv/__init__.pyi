@@ -14,7 +14,7 @@ from .engine.rows.row import Row as Row
 from .engine.rows.shard_rows import shard_rows as shard_rows
 from .engine.rows.summands import Bins as Bins, Outer as Outer
 from .engine.sample import Sample as Sample
-from .engine.solving.regress import Regression as Regression, regress as regress
+from .engine.primitives.regress import Regression as Regression, regress as regress
 from .engine.status import Status as Status
 from .engine.variance.covariance import HAC as HAC, Bootstrap as Bootstrap, Robust as Robust, Textbook as Textbook
 from .engine.variance.jackknife import Jackknife as Jackknife

@@ -4,11 +4,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxeiv.engine.linalg import whitener
+from jaxeiv.engine.primitives.regress import Regression
 from jaxeiv.engine.result import Test
 from jaxeiv.engine.rows.columns import Columnwise, combine
 from jaxeiv.engine.rows.row import Row
 from jaxeiv.engine.sample import Sample
-from jaxeiv.engine.solving.regress import Regression
 from jaxeiv.engine.variance.concerns import WEAK_F
 from jaxeiv.engine.variance.diagnostics import effective_f, rank_test, weakest_direction
 

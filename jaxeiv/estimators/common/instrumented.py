@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxeiv.engine.estimator import Solution
 from jaxeiv.engine.linalg import diagonal, general_inverse, inverse, whitener
+from jaxeiv.engine.primitives.regress import Regression
 from jaxeiv.engine.result import Concern, Test
 from jaxeiv.engine.rows.columns import Columnwise, add_up, combine, per_row, scaled, shifted, stored
 from jaxeiv.engine.rows.row import Row
@@ -16,7 +17,6 @@ from jaxeiv.engine.rows.summands import Outer
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.solving.optimum import Optimum, solve_weighted
 from jaxeiv.engine.solving.problem import Problem, enough_units
-from jaxeiv.engine.solving.regress import Regression
 from jaxeiv.engine.solving.weight_matrix import WeightMatrix
 from jaxeiv.engine.status import Failure, Status
 from jaxeiv.engine.variance.diagnostics import distance_test, effective_f, only_if, rank_test, weakest_direction

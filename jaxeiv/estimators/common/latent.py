@@ -5,10 +5,10 @@ from collections.abc import Iterable
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxeiv.engine.primitives.regress import Regression
 from jaxeiv.engine.result import Concern
 from jaxeiv.engine.rows.columns import Columnwise, shifted
 from jaxeiv.engine.sample import Sample
-from jaxeiv.engine.solving.regress import Regression
 from jaxeiv.estimators.common.linear import error_mix, regressors_and_outcome
 
 NEGATIVE_VARIANCE = "The estimate implies a negative variance, which is impossible. "

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxeiv.engine.linalg import diagonal, inverse, whitener
+from jaxeiv.engine.primitives.regress import Regression, regress
 from jaxeiv.engine.result import Test
 from jaxeiv.engine.rows.columns import Columnwise, add_up, combine, stored
 from jaxeiv.engine.rows.row import Row
 from jaxeiv.engine.sample import Sample
-from jaxeiv.engine.solving.regress import Regression, regress
 from jaxeiv.engine.status import Failure, Status
 from jaxeiv.engine.variance.diagnostics import distance_test
 from jaxeiv.engine.variance.influence import derivative_only

@@ -10,11 +10,11 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
+from jaxeiv.engine.primitives.regress import Regression
 from jaxeiv.engine.rows.columns import Columnwise, add_up, combine, pairs, repeated, stored
 from jaxeiv.engine.rows.row import Row
 from jaxeiv.engine.rows.summands import Outer
 from jaxeiv.engine.sample import Sample
-from jaxeiv.engine.solving.regress import Regression
 from jaxeiv.engine.solving.weight_matrix import WeightMatrix
 from jaxeiv.moments.cumulants import cumulant_equations, cumulants_from_moments
 from jaxeiv.moments.series import convolution_matrix, monomials, multi_indices, positions

@@ -11,10 +11,10 @@ from jaxtyping import Array
 from jaxeiv.engine.boundary.checks import require_whole
 from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.estimator import Estimator, Solution
+from jaxeiv.engine.primitives.regress import Regression
 from jaxeiv.engine.result import Concern, Test
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.solving.problem import enough_units
-from jaxeiv.engine.solving.regress import Regression
 from jaxeiv.engine.variance.diagnostics import distance_test
 from jaxeiv.estimators.common import papers
 from jaxeiv.estimators.common.latent import latent_shares, misfit

@@ -5,13 +5,13 @@ from functools import cached_property
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxeiv.engine.primitives.regress import Regression
 from jaxeiv.engine.result import Concern, Test
 from jaxeiv.engine.rows.columns import Columnwise, add_up
 from jaxeiv.engine.rows.row import Row
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.solving.optimum import Optimum, iterate
 from jaxeiv.engine.solving.problem import Problem
-from jaxeiv.engine.solving.regress import Regression
 from jaxeiv.engine.variance.diagnostics import rank_test
 from jaxeiv.estimators.common.advice import robust_interval
 from jaxeiv.estimators.common.linear import error_mix

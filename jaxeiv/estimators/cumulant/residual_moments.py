@@ -8,11 +8,11 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from jaxeiv.engine.linalg import diagonal
+from jaxeiv.engine.primitives.regress import Regression
 from jaxeiv.engine.rows.columns import Columnwise, add_up, combine, pairs, stored
 from jaxeiv.engine.rows.row import Row
 from jaxeiv.engine.rows.summands import Outer
 from jaxeiv.engine.sample import Sample
-from jaxeiv.engine.solving.regress import Regression
 from jaxeiv.engine.solving.weight_matrix import WeightMatrix
 from jaxeiv.engine.variance.influence import derivative_only
 from jaxeiv.moments.cumulants import cumulants_from_moments

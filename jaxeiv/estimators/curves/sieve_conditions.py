@@ -13,13 +13,13 @@ from numpy.polynomial import hermite_e
 from numpy.polynomial.chebyshev import cheb2poly
 
 from jaxeiv.engine.linalg import cholesky, inverse
+from jaxeiv.engine.primitives.regress import Regression
 from jaxeiv.engine.result import Test
 from jaxeiv.engine.rows.columns import Columnwise, add_up, combine, pairs, products, shifted, stored
 from jaxeiv.engine.rows.row import Row
 from jaxeiv.engine.rows.summands import Bins, Outer
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.solving.optimum import Optimum
-from jaxeiv.engine.solving.regress import Regression
 from jaxeiv.engine.variance.diagnostics import distance_test
 from jaxeiv.estimators.curves.curve import Curve
 from jaxeiv.estimators.curves.predicted import FirstStage

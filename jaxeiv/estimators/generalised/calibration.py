@@ -19,16 +19,16 @@ from jaxeiv.estimators.common import papers
 from jaxeiv.estimators.common.linear import partial_out
 from jaxeiv.estimators.generalised.advice import in_family
 from jaxeiv.estimators.generalised.base import Corrected, has_roots
+from jaxeiv.estimators.generalised.classical_errors import by_number_of_measurements
 from jaxeiv.estimators.generalised.index_model import IndexModel, Roots
-from jaxeiv.estimators.generalised.sources.classical_errors import by_number_of_measurements
-from jaxeiv.estimators.generalised.sources.validated import (
+from jaxeiv.estimators.generalised.validated import (
     Validated,
     check_probability,
     independent_columns,
     location_and_spread,
     or_measured,
 )
-from jaxeiv.estimators.generalised.sources.weighted_regression import weighted_regression
+from jaxeiv.estimators.generalised.weighted_regression import weighted_regression
 from jaxeiv.estimators.generalised.with_errors import WithErrors
 
 # Normal noise of variance v in the index shrinks every coefficient by about (1 + v / this) ** -0.5.

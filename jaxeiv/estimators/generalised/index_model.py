@@ -12,12 +12,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxeiv.engine.linalg import general_inverse
+from jaxeiv.engine.primitives.regress import Regression
 from jaxeiv.engine.rows.columns import Columnwise, add_up, combine, shifted, stored
 from jaxeiv.engine.rows.summands import Outer
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.solving.newton import find_root
 from jaxeiv.engine.solving.optimum import implicit_root
-from jaxeiv.engine.solving.regress import Regression
 from jaxeiv.engine.solving.search import detached
 from jaxeiv.engine.variance.influence import derivative_only
 from jaxeiv.engine.variance.leverage import LinearForm, LinearRows

@@ -20,7 +20,7 @@ from jaxeiv.estimators.common.linear import partial_out
 from jaxeiv.estimators.generalised.advice import in_family
 from jaxeiv.estimators.generalised.base import Corrected, Generalised, has_roots, mean_derivative
 from jaxeiv.estimators.generalised.index_model import IndexModel, main_rows
-from jaxeiv.estimators.generalised.sources.validated import Validated, check_probability, or_measured, relative_weight
+from jaxeiv.estimators.generalised.validated import Validated, check_probability, or_measured, relative_weight
 from jaxeiv.moments.scores import FAMILIES
 
 _FEWEST_EACH = 15

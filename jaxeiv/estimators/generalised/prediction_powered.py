@@ -25,14 +25,14 @@ from jaxeiv.estimators.common.linear import partial_out, regressors_and_outcome
 from jaxeiv.estimators.generalised.advice import other_sources
 from jaxeiv.estimators.generalised.base import Corrected, Generalised, has_roots, mean_derivative
 from jaxeiv.estimators.generalised.index_model import IndexModel, OfBlock, Roots
-from jaxeiv.estimators.generalised.sources.validated import (
+from jaxeiv.estimators.generalised.validated import (
     Validated,
     independent_columns,
     is_validated,
     location_and_spread,
     or_measured,
 )
-from jaxeiv.estimators.generalised.sources.weighted_regression import weighted_gram
+from jaxeiv.estimators.generalised.weighted_regression import weighted_gram
 from jaxeiv.moments.scores import FAMILIES
 
 _LEAST_WEIGHT = 0.001  # the share of its weight that any part of the validated rows must keep

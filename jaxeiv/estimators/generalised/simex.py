@@ -19,8 +19,8 @@ from jaxeiv.engine.sample import Sample
 from jaxeiv.estimators.common import papers
 from jaxeiv.estimators.generalised.advice import in_family
 from jaxeiv.estimators.generalised.base import Corrected, has_roots
+from jaxeiv.estimators.generalised.classical_errors import ClassicalErrors
 from jaxeiv.estimators.generalised.index_model import IndexModel
-from jaxeiv.estimators.generalised.sources.classical_errors import ClassicalErrors
 from jaxeiv.estimators.generalised.with_errors import WithErrors, derivative_at_truth
 from jaxeiv.moments.scores import Family, normal_mean
 

@@ -17,8 +17,8 @@ from jaxeiv.engine.sample import Sample
 from jaxeiv.estimators.common import error_covariance
 from jaxeiv.estimators.generalised.advice import other_sources
 from jaxeiv.estimators.generalised.base import Generalised, mean_derivative
+from jaxeiv.estimators.generalised.classical_errors import ClassicalErrors, known_errors, replicated_errors
 from jaxeiv.estimators.generalised.index_model import IndexModel
-from jaxeiv.estimators.generalised.sources.classical_errors import ClassicalErrors, known_errors, replicated_errors
 from jaxeiv.moments.scores import FAMILIES, normal_mean
 
 

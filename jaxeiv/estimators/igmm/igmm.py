@@ -16,13 +16,13 @@ from jaxeiv.engine.compiling.users_code import Functions, TakesFunctions
 from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.estimator import Estimator, Solution
 from jaxeiv.engine.linalg import diagonal, inverse, whitener
+from jaxeiv.engine.primitives.regress import Regression
 from jaxeiv.engine.result import Concern, Test
 from jaxeiv.engine.rows.columns import Columnwise
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.solving.optimizers import Optimizer
 from jaxeiv.engine.solving.optimum import Optimum, differentiate_optimum, with_data_derivatives
 from jaxeiv.engine.solving.problem import Problem, converged, enough_rows
-from jaxeiv.engine.solving.regress import Regression
 from jaxeiv.engine.solving.search import Search, detached
 from jaxeiv.engine.solving.weight_matrix import WeightMatrix
 from jaxeiv.engine.variance.diagnostics import criterion_test

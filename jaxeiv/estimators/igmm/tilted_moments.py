@@ -13,12 +13,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
+from jaxeiv.engine.primitives.regress import Regression
 from jaxeiv.engine.rows.columns import Columnwise, pairs, per_row, stored
 from jaxeiv.engine.rows.row import Row
 from jaxeiv.engine.rows.summands import Outer, contract
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.solving.problem import Problem
-from jaxeiv.engine.solving.regress import Regression
 from jaxeiv.engine.solving.weight_matrix import WeightMatrix
 from jaxeiv.engine.variance.influence import derivative_only
 from jaxeiv.moments.characteristic import Rays, as_complex

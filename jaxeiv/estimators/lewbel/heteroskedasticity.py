@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxeiv.engine.linalg import diagonal, whitener
+from jaxeiv.engine.primitives.regress import Regression
 from jaxeiv.engine.result import Test
 from jaxeiv.engine.rows.columns import Columnwise, shifted, stored
 from jaxeiv.engine.rows.row import Row
 from jaxeiv.engine.rows.summands import Outer
 from jaxeiv.engine.sample import Sample
-from jaxeiv.engine.solving.regress import Regression
 
 
 def drivers_of(row: Row) -> Float[Array, "d *b"]:

@@ -13,13 +13,13 @@ from jaxtyping import Array, Float
 from jaxeiv.engine.boundary.checks import require_choice
 from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.estimator import Estimator, Solution
+from jaxeiv.engine.primitives.regress import Regression
 from jaxeiv.engine.result import Concern, Test
 from jaxeiv.engine.rows.columns import Columnwise, add_up, combine, pairs, repeated, scaled, shifted, stored
 from jaxeiv.engine.rows.row import Row
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.solving.optimum import Optimum
 from jaxeiv.engine.solving.problem import Problem
-from jaxeiv.engine.solving.regress import Regression
 from jaxeiv.engine.variance.diagnostics import distance_test, only_if
 from jaxeiv.estimators.common import papers
 from jaxeiv.estimators.common.advice import robust_interval

@@ -14,9 +14,9 @@ from jaxeiv.engine.compiling.users_code import Functions, TakesFunctions
 from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.estimator import Estimator, Names, Solution
 from jaxeiv.engine.linalg import inverse
+from jaxeiv.engine.primitives.regress import Regression
 from jaxeiv.engine.pytrees import as_parameters, leaf_labels
 from jaxeiv.engine.sample import Sample
-from jaxeiv.engine.solving.regress import Regression
 from jaxeiv.estimators.common import papers
 from jaxeiv.estimators.common.linear import partial_out
 from jaxeiv.estimators.lewbel.system_means import check_means, solve_with_means

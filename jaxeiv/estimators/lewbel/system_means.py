@@ -12,13 +12,13 @@ from jaxtyping import Array, Float, PyTree
 from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.estimator import Solution
 from jaxeiv.engine.linalg import whitener
+from jaxeiv.engine.primitives.regress import regress
 from jaxeiv.engine.result import Concern, Test
 from jaxeiv.engine.rows.row import Row
 from jaxeiv.engine.rows.summands import Outer
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.solving.optimum import iterate
 from jaxeiv.engine.solving.problem import Problem, enough_units
-from jaxeiv.engine.solving.regress import regress
 from jaxeiv.engine.solving.search import detached
 from jaxeiv.engine.solving.weight_matrix import WeightMatrix
 from jaxeiv.engine.status import Failure, Status

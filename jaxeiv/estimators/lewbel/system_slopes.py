@@ -6,12 +6,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxeiv.engine.linalg import inverse, whitener
+from jaxeiv.engine.primitives.regress import Regression
 from jaxeiv.engine.result import Concern, Test
 from jaxeiv.engine.rows.columns import Columnwise, combine, scaled
 from jaxeiv.engine.rows.row import Row
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.solving.problem import enough_units
-from jaxeiv.engine.solving.regress import Regression
 from jaxeiv.engine.status import Status
 from jaxeiv.engine.variance.concerns import WEAK_F
 from jaxeiv.engine.variance.diagnostics import distance_test, only_if

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxeiv.engine.primitives.regress import Regression
 from jaxeiv.engine.rows.columns import Columnwise, add_up, combine, cross, scaled, stored
 from jaxeiv.engine.rows.row import Row
 from jaxeiv.engine.rows.table import Block
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.solving.losses.expansion import Expansion
-from jaxeiv.engine.solving.regress import Regression
 from jaxeiv.estimators.common.linear import error_mix
 from jaxeiv.estimators.lines.stated_errors import StatedErrors
 

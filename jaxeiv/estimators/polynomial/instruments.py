@@ -9,13 +9,13 @@ from jaxtyping import Array, Float
 
 from jaxeiv.engine.estimator import Solution
 from jaxeiv.engine.linalg import inverse, whitener
+from jaxeiv.engine.primitives.regress import Regression, regress
 from jaxeiv.engine.result import Concern, Test
 from jaxeiv.engine.rows.columns import Columnwise, combine, pairs, scaled, shifted, stored
 from jaxeiv.engine.rows.row import Row
 from jaxeiv.engine.rows.summands import Outer
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.solving.problem import enough_units
-from jaxeiv.engine.solving.regress import Regression, regress
 from jaxeiv.engine.status import Failure, Status
 from jaxeiv.engine.variance.concerns import WEAK_F
 from jaxeiv.engine.variance.diagnostics import distance_test

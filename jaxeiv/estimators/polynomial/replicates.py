@@ -11,12 +11,12 @@ from jaxtyping import Array, Float
 
 from jaxeiv.engine.estimator import Solution
 from jaxeiv.engine.linalg import general_inverse, whitener
+from jaxeiv.engine.primitives.regress import Regression
 from jaxeiv.engine.result import Concern, Test
 from jaxeiv.engine.rows.columns import Columnwise, shifted, stored
 from jaxeiv.engine.rows.row import Row
 from jaxeiv.engine.rows.summands import Outer
 from jaxeiv.engine.sample import Sample
-from jaxeiv.engine.solving.regress import Regression
 from jaxeiv.engine.status import Failure, Status
 from jaxeiv.estimators.common.latent import negative_variance
 from jaxeiv.estimators.common.readings import mean_replicate, replicates_made

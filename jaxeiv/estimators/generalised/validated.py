@@ -18,7 +18,7 @@ from jaxeiv.engine.status import Failure, Status
 from jaxeiv.engine.variance.diagnostics import distance_test
 from jaxeiv.estimators.generalised.advice import in_family
 from jaxeiv.estimators.generalised.index_model import OfBlock
-from jaxeiv.estimators.generalised.sources.weighted_regression import weighted_regression
+from jaxeiv.estimators.generalised.weighted_regression import weighted_regression
 
 _FEWEST, _FEWEST_EACH = 30, 10
 _FEWEST_RARE, _FEWEST_RARE_OUTCOMES = 10, 5

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxeiv.engine.linalg import cholesky
+from jaxeiv.engine.primitives.regress import Regression
 from jaxeiv.engine.result import Concern, Test
 from jaxeiv.engine.rows.columns import Columnwise, add_up, combine, per_row, products, shifted
 from jaxeiv.engine.sample import Sample
-from jaxeiv.engine.solving.regress import Regression
 from jaxeiv.engine.status import Failure, Status
 from jaxeiv.engine.variance.concerns import WEAK_F
 from jaxeiv.engine.variance.diagnostics import distance_test
@@ -20,7 +20,7 @@ from jaxeiv.estimators.common.error_covariance import NEAR_LIMIT, as_matrix, noi
 from jaxeiv.estimators.common.linear import partial_out
 from jaxeiv.estimators.common.readings import readings, replicates_made
 from jaxeiv.estimators.generalised.index_model import OfBlock
-from jaxeiv.estimators.generalised.sources.weighted_regression import weighted_regression
+from jaxeiv.estimators.generalised.weighted_regression import weighted_regression
 
 _CLEARLY = 0.001  # a p-value
 _NOTICEABLE = 0.01  # a squared difference of means, as a share of the error variance

@@ -1,0 +1,254 @@
+"""Weighted means over the rows, with influences going through them."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
+
+from jaxeiv.engine.errors import InputError
+from jaxeiv.engine.rows import summands
+from jaxeiv.engine.rows.columns import Columnwise, on_columns
+from jaxeiv.engine.rows.summands import Bins, Implicit, Outer
+from jaxeiv.engine.rows.table import Block, Table
+from jaxeiv.engine.variance.covariance import HAC, Covariance, Textbook
+from jaxeiv.engine.variance.influence import Linearized, Tape
+from jaxeiv.engine.variance.sandwich import Sandwich, Scores
+
+
+class Means:
+    """A `Sample` without its searches, which are built on this.
+
+    Attributes:
+        intercept: Whether the model has an intercept.
+        absorbed: How many fixed effects were removed from the data.
+        kept: The share of the residuals' variance that those leave in `covariance`. Effects nested in the clusters
+            take none.
+    """
+
+    # Wherever a method takes a function of one row, it also takes a `Columnwise` function of a block.
+
+    def __init__(self, table: Table, cov: Covariance, intercept: bool, absorbed: Any = 0.0, kept: Any = 1.0) -> None:
+        self.intercept, self.absorbed, self.kept = intercept, absorbed, kept
+        self._table, self._cov, self._tape = table, cov, Tape(table)
+        self._waiting: Callable[[Block], Scores] | None = None
+        self._finished: Sandwich | None = None
+
+    @property
+    def nobs(self) -> Float[Array, ""]:
+        """The sum of the counts. Influences take it as a constant."""
+        return self._table.nobs
+
+    def counted_rows(self) -> Float[Array, ""]:
+        """`nobs`, with influences going through it."""
+        return self._sum(lambda block: jnp.where(block.share > 0, 1 / block.share, 0.0), 0, self.nobs)
+
+    def count(self, fn: Callable[[Any], PyTree]) -> PyTree:
+        """In how many rows each condition of ``fn(rows)`` holds, whatever their weights. Influences ignore it."""
+        return self.once(lambda: self._table.sum(lambda b: jax.tree.map(lambda a: (1.0 * a) @ b.count, fn(b.rows))))
+
+    @property
+    def effective_size(self) -> Float[Array, ""]:
+        """Kish's effective number of rows, `nobs` without sampling weights. Influences go through it."""
+        known = 1 / self.nobs if self._table.weights is None else None
+        return 1 / self._sum(lambda block: jnp.ones_like(block.share), 2, known)
+
+    @property
+    def clustered(self) -> bool:
+        """Whether the rows come in clusters."""
+        return bool(self._table.slots)
+
+    @property
+    def units(self) -> Float[Array, ""]:
+        """The number of clusters, or `nobs` without clusters."""
+        return self._table.units
+
+    @property
+    def pivot(self) -> Any:
+        """The mean row, which influences take as a constant: a source of shapes, and of shifts that save precision."""
+        return self._table.centre
+
+    @property
+    def first_order(self) -> bool:
+        """Whether the textbook's first-order influences were asked for."""
+        return self._cov.first_order
+
+    @property
+    def homoskedastic(self) -> bool:
+        """Whether the formulas for homoskedastic errors were asked for."""
+        return isinstance(self._cov, Textbook) and self._cov.iid
+
+    @property
+    def spread_is_covariance(self) -> bool:
+        """Whether `spread` and `covariance` give the same matrix, so that the inverse of the first is efficient."""
+        return self._cov.equals_spread(self._table)
+
+    @property
+    def serial_weights(self) -> bool:
+        """Whether `spread` allows for serial correlation."""
+        return isinstance(self._cov, HAC) and self._cov.weighting
+
+    @property
+    def row_shapes(self) -> PyTree:
+        """The shape and type of each entry of a row."""
+        return self._table.row_shapes
+
+    def is_padding(self, columns: Callable[[Any], Float[Array, "m"]]) -> Bool[Array, "m"] | np.ndarray:
+        """Which of the ``columns`` that a function picks from a row are zeros that `jaxeiv.fit` has added."""
+        if (padding := self._table.padding) is None:
+            return np.zeros(jax.eval_shape(lambda row: columns(row), self.pivot).shape, bool)
+        return columns(padding.columns) != 0
+
+    def width(self, columns: Callable[[Any], Float[Array, "m"]]) -> Any:
+        """How many of them are not."""
+        return (~self.is_padding(columns)).sum()
+
+    def mean(self, fn: Callable[[Any], PyTree], known: PyTree = None) -> PyTree:
+        """The weighted mean of ``fn(row)``, a pytree of arrays, `Outer` products and `Bins`.
+
+        ``fn`` may use earlier means. If the result is ``known`` from others, passing it saves a pass over the rows.
+        """
+        return self._sum(lambda block: on_columns(fn)(block.rows), 1, known)
+
+    def known_mean(self, known: PyTree, along: Callable[[PyTree, Any], Float[Array, "b"]], power: int = 1) -> PyTree:
+        """A mean that is ``known``, with influences going through it, where its terms are cheaper to use than to form.
+
+        ``along(coefficients, rows)`` is each row's term times coefficients shaped like the mean. With ``power=2``
+        each row's share is squared, as in `spread`.
+        """
+        return self._sum(lambda block: Implicit(lambda coefficients: along(coefficients, block.rows)), power, known)
+
+    def mean_gradient(self, fn: Callable[[Array, Any], Float[Array, "b"]], at: Array) -> Array:
+        """The mean gradient of ``fn(at, rows)``, without forming any row's own gradient. Influences ignore it."""
+
+        def of_block(block: Block) -> Array:
+            return jax.grad(lambda at: fn(at, block.rows) @ (block.count * block.share))(at)
+
+        return self.sum_of_blocks(of_block)
+
+    def sum_of_blocks(self, fn: Callable[[Block], PyTree]) -> PyTree:
+        """One pass in which ``fn`` weights a block's rows and adds them up itself. Influences ignore it."""
+        return self.once(lambda: self._table.sum(fn))
+
+    def mean_and_spread(self, fn: Callable[[Any], PyTree]) -> tuple[PyTree, PyTree]:
+        """From one pass: the mean of ``fn``, and the sum with each row's share squared. Influences ignore both."""
+        table = self._table
+
+        def both(block: Block) -> list:
+            values, powers = on_columns(fn)(block.rows), (1,) if table.weights is None else (1, 2)
+            return [summands.weighted(values, block.count * block.share**power) for power in powers]
+
+        def compute() -> tuple[PyTree, PyTree]:
+            mean, *squared = table.sum(both)
+            return mean, squared[0] if squared else jax.tree.map(lambda a: a / table.total, mean)
+
+        return self.once(compute)
+
+    def spread(self, fn: Callable[[Any], Float[Array, "... m"]], pooled: bool = True) -> Float[Array, "... m m"]:
+        """The covariance of the mean of ``fn(row)``, taken as centred; by cluster if there are any and ``pooled``.
+
+        It is meant for weight matrices, so influences go through it. With two dimensions of clusters it is the sum
+        of the two one-way matrices, which cannot have a negative eigenvalue. With `serial_weights` it is the kernel
+        estimate, which influences take as a constant.
+        """
+        table = self._table
+        if pooled and self.serial_weights:
+            if table.shape_of(lambda block: on_columns(fn)(block.rows)).ndim > 2:
+                raise InputError("HAC(weighting=True) is for a vector of moments, not for a continuum; leave it out")
+            return self._covariance(lambda block: Scores(on_columns(fn)(block.rows), block.share), False)
+        if not (pooled and table.slots):
+            return self._sum(lambda block: Outer(*[on_columns(fn)(block.rows)] * 2), 2)
+
+        def by_cluster(block: Block) -> list[Bins]:
+            values = on_columns(fn)(block.rows)
+            return [Bins(block.cluster[way], values, table.slots[way]) for way in range(table.ways)]
+
+        totals = jnp.concatenate(self._sum(by_cluster, 1))
+        copies = jnp.ones(len(totals)) if table.copies is None else jnp.maximum(jnp.concatenate(table.copies), 1)
+        return jnp.einsum("g...a,g...b->...ab", totals / copies.reshape(-1, *[1] * (totals.ndim - 1)), totals)
+
+    def covariance(self, fn: Callable[[Any], PyTree], spread: Array | None = None) -> PyTree:
+        """The sampling covariance of the mean of ``fn(row)``, for tests.
+
+        It follows the user's choice of ``cov``, and allows for the degrees of freedom of absorbed fixed effects.
+
+        ``fn`` returns a vector, or a pytree of vectors that each get their own matrix from the same pass. The
+        library's own estimators give their weight matrix's inverse as ``spread``, which can save that pass.
+        """
+        if spread is not None and self.spread_is_covariance:
+            return spread / self.kept
+
+        def scores(block: Block) -> PyTree:
+            return jax.tree.map(lambda values: Scores(values, block.share), on_columns(fn)(block.rows))
+
+        return jax.tree.map(lambda matrix: matrix / self.kept, self._covariance(scores, isinstance(fn, Columnwise)))
+
+    def with_covariance(self, thunk: Callable[[], PyTree]) -> tuple[PyTree, Float[Array, "m m"]]:
+        """Any statistic of the sample, and the covariance of its flattened value through every stage of ``thunk``."""
+        value, _, influence, _ = self.linearize(lambda: (thunk(), None))
+        return value, self._covariance(lambda block: Scores(influence(block), block.share), True) / self.kept
+
+    def once(self, thunk: Callable[[], Any]) -> Any:
+        """``thunk()``, which influences take as a constant: for starting values, checks and other side results."""
+        return self._tape.once(thunk)
+
+    def given(self, value: PyTree) -> PyTree:
+        """``value``, which the textbook's first-order formula takes as known although it was estimated."""
+        return self.once(lambda: value) if self.first_order else value
+
+    def stage(self, fn: Callable[..., tuple[PyTree, Any]], *inputs: PyTree) -> tuple[PyTree, Any]:
+        """``fn(*inputs)``, which returns a small result and anything else, linearised on its own.
+
+        Each output of a linearisation adds to the cost of its reverse passes. So find a few slopes in a stage, and the
+        many coefficients that follow from them outside it. Influences take what ``fn`` closes over as constant.
+        """
+        return self._tape.stage(fn, *inputs)
+
+    def linearize(self, fn: Callable[[], tuple[PyTree, Any]]) -> Linearized:
+        """``fn()``, with each row's influence on its first result."""
+        return self._tape.linearize(fn)
+
+    def sandwich_during(self, scores: Callable[[Block], Scores], diagnose: Callable[[], Any]) -> tuple[Sandwich, Any]:
+        """The sandwich of ``scores``, and ``diagnose()``, whose first covariance of a block shares its pass."""
+        self._waiting = scores
+        findings = diagnose()
+        if self._waiting is not None:
+            self._covariance(lambda _: None, True)
+        assert self._finished is not None
+        return self._finished, findings
+
+    def stride_for(self, rows: int) -> int:
+        """One block in so many makes a subsample of at least ``rows`` rows on each device; 1 for a small sample."""
+        return max(self._table.length // max(rows, self._table.layout.block), 1)
+
+    def thinned(self, stride: Array) -> Self:
+        """One block in every ``stride``, for searching under `once`. The stride need not be known when tracing."""
+        table = replace(self._table, stride=stride)
+        share, nobs = table.sum(lambda block: (block.count @ block.share, block.count.sum()))
+        table = replace(table, total=table.total * share, nobs=nobs)
+        return type(self)(table, self._cov, self.intercept, self.absorbed, self.kept)
+
+    def _covariance(self, scores: Callable[[Block], PyTree], shares_pass: bool) -> PyTree:
+        """A user's function never shares the pass, since it may be called inside a loop that results cannot leave."""
+
+        def compute() -> PyTree:
+            waiting = self._waiting if shares_pass else None
+            own, other = self._cov.sandwich(self._table, lambda block: (scores(block), waiting and waiting(block)))
+            if waiting:
+                self._waiting, self._finished = None, other
+            return jax.tree.map(Sandwich.for_tests, own, is_leaf=lambda node: isinstance(node, Sandwich))
+
+        return self.once(compute)
+
+    def _sum(self, fn: Callable[[Block], PyTree], power: int, known: PyTree = None) -> PyTree:
+        """The sum over rows of count * share ** power * term."""
+
+        def compute() -> PyTree:
+            if known is not None:
+                return known
+            return self._table.sum(lambda block: summands.weighted(fn(block), block.count * block.share**power))
+
+        return self._tape.sum(compute, fn, power)

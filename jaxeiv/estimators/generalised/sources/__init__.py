@@ -1,1 +1,0 @@
-"""What tells the size of the errors: a known covariance, replicates, or validated rows."""
