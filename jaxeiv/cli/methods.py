@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jaxeiv
 from jaxeiv.cli.catalogue import exported_estimators, help_lines, users_estimators
 from jaxeiv.engine.errors import InputError
+from jaxeiv.engine.wording import message_of
 
 _COVARIANCES = ("Robust", "Textbook", "iid", "Bootstrap", "HAC", "Jackknife", "WildBootstrap")
 _CONSTANTS = {"true": True, "false": False, "none": None}
@@ -93,4 +94,4 @@ def _build(kind: Callable[..., Any], options: Mapping[str, Any], spec: str) -> A
     try:
         return kind(**named)
     except (TypeError, ValueError) as error:
-        raise InputError(f"{spec}: {error}") from None
+        raise InputError(f"{spec}: " + message_of(error)) from None

@@ -14,7 +14,7 @@ from jaxeiv.files.writing import write_whole
 
 def report(results: dict[str, Any], titles: dict[str, str], args: argparse.Namespace) -> int:
     """Write the results and the figure. Programs find a method under its argument, and readers under its title."""
-    from jaxeiv.fitting.instruments.first_stage import has_first_stage
+    from jaxeiv.fitting.first_stage import has_first_stage
     from jaxeiv.report import export
     from jaxeiv.report.compare import compare, entries
 

@@ -1,4 +1,4 @@
-"""The errors and the warning that users catch."""
+"""The errors and the warnings that users catch."""
 
 from jaxeiv.engine.pickles import storable
 
@@ -15,3 +15,7 @@ class EstimationError(RuntimeError):
 
 class IdentificationWarning(UserWarning):
     """The data can hardly identify the model, so the estimate and its interval may mislead."""
+
+
+class FailedGroupsWarning(UserWarning):
+    """`fit_by` left out some groups. The command hides this, since it reports each group's error."""

@@ -18,6 +18,7 @@ from jaxeiv.engine.rows.row import FURTHER_INPUTS, FullRow, Row
 from jaxeiv.engine.run import Inputs, run
 from jaxeiv.engine.variance.choices import as_covariance
 from jaxeiv.engine.variance.covariance import Covariance, Textbook
+from jaxeiv.engine.wording import argument
 
 
 def estimate(
@@ -146,7 +147,8 @@ def prepare(
     table = make_table(rows, ordered["weights"], ordered["counts"], ordered["cluster"], numeric=True)
     cov = with_time(as_covariance(cov), index)
     if isinstance(cov, Textbook) and cov.iid and not estimator.has_iid:
-        raise InputError(f'{estimator} has no formula for homoskedastic errors; use cov="robust" or cov="textbook"')
+        others = argument("cov", "robust") + " or " + argument("cov", "textbook")
+        raise InputError(f"{estimator} has no formula for homoskedastic errors; use " + others)
     cov.check(table)
     return Inputs(estimator, table, cov, bool(intercept), *(np.asarray(count, dtype=float) for count in absorbed))
 

@@ -1,5 +1,6 @@
 """Why an estimate failed, as a value that passes through ``jit`` and ``vmap``."""
 
+from collections.abc import Sequence
 from enum import IntEnum
 from typing import Any
 
@@ -10,33 +11,45 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxeiv.engine.errors import EstimationError, InputError
 from jaxeiv.engine.pickles import storable
+from jaxeiv.engine.wording import argument, filled, method
+
+
+def _bad_input(message: str) -> tuple[str, type[Exception]]:
+    return message, InputError
 
 
 class Failure(IntEnum):
     """The causes of failure, numbered from 0. Add new ones last, so that no code changes its meaning.
 
-    A message may show the two numbers of `Status.detail` as ``{0}`` and ``{1}``.
+    Attributes:
+        message: A template. It may show the two numbers of `Status.detail` as ``{0}`` and ``{1}``, and the facts of
+            `Status.in_words` by name.
+        error: What a fit raises for it: `InputError` if the input is at fault.
     """
 
     message: str
+    error: type[Exception]
 
-    def __new__(cls, message: str) -> "Failure":
+    def __new__(cls, message: str, error: type[Exception] = EstimationError) -> "Failure":
         member = int.__new__(cls, len(cls.__members__))
-        member._value_, member.message = len(cls.__members__), message
+        member._value_, member.message, member.error = len(cls.__members__), message, error
         return member
 
     NONE = "ok"
-    NOT_FINITE_DATA = "the data hold NaN or infinity; drop those rows or give them count 0"
-    BAD_WEIGHTS = "weights and counts must be finite and not negative, and {0:.0f} rows break that"
-    BAD_CLUSTERS = (
+    NOT_FINITE_DATA = _bad_input("the data hold NaN or infinity; drop those rows or give them count 0")
+    BAD_WEIGHTS = _bad_input("weights and counts must be finite and not negative, and {0:.0f} rows break that")
+    BAD_CLUSTERS = _bad_input(
         "cluster codes must be integers from 0 to n - 1, and {0:.0f} rows break that; "
         "numpy.unique(ids, return_inverse=True)[1] makes them"
     )
-    TOO_FEW_ROWS = "too few rows: {0:g} for {1:.0f} parameters"
-    ONE_CLUSTER = "clustered standard errors need at least two clusters"
-    COLLINEAR = "the controls or instruments are collinear: column {0:.0f} (from 0) is constant or repeats others"
-    NO_VARIATION = "column {0:.0f} (from 0) of x is constant, or collinear with the other regressors"
+    TOO_FEW_ROWS = _bad_input("too few rows: {0:g} for {1:.0f} parameters")
+    ONE_CLUSTER = _bad_input("clustered standard errors need at least two clusters")
+    COLLINEAR = _bad_input(
+        "the controls or instruments are collinear: column {0:.0f} (from 0) is constant or repeats others"
+    )
+    NO_VARIATION = _bad_input("{term} is constant, or collinear with the other regressors")
     NOT_IDENTIFIED = "the moments do not identify the parameters: their Jacobian is singular"
     TOO_FEW_CLUSTERS = (
         "{0:.0f} clusters are too few to weight {1:.0f} moments; use a lower order, fewer instruments, the method "
@@ -50,32 +63,32 @@ class Failure(IntEnum):
     )
     WEIGHTS_NOT_CONVERGED = "the iterated weights did not settle in {0:.0f} rounds; use fewer moments"
     NOT_FINITE_RESULT = "the estimate or its covariance is not finite"
-    RELIABILITY_TOO_LOW = (
-        "the reliability of column {0:.0f} (from 0) of x is too low for these data: it must exceed {1:.4g}"
-    )
+    RELIABILITY_TOO_LOW = "the reliability of {term} is too low for these data: it must exceed {1:.4g}"
     ERROR_TOO_LARGE = (
-        "the error covariance is too large for these data, most of all for column {0:.0f} (from 0) of x: it must be "
+        "the error covariance is too large for these data, most of all for {term}: it must be "
         "below {1:.4g} times the one given"
     )
-    INSTRUMENT_IS_REGRESSOR = (
+    INSTRUMENT_IS_REGRESSOR = _bad_input(
         "the instruments reproduce a mismeasured regressor exactly, which would give least squares; a regressor is its "
         "own instrument, or a driver is a dummy that singles out one row"
     )
     BOOTSTRAP_FAILED = "{0:.0f} of {1:.0f} bootstrap draws failed"
     NO_ROOT = "the system has no real root on the chosen branch"
-    BAD_OPTION = "an option of the estimator is outside its range"
+    BAD_OPTION = _bad_input("an option of the estimator is outside its range")
     TOO_FEW_ROWS_TO_WEIGHT = "{0:g} rows are too few to weight {1:.0f} moments; use fewer moments"
-    COUNTS_IN_SERIES = "HAC needs one row for each period, so every count must be 0 or 1"
-    USELESS_INSTRUMENTS = "too few instruments remain once those that repeat the controls or each other are set aside"
-    REPLICATE_TOO_COARSE = (
+    COUNTS_IN_SERIES = _bad_input("HAC needs one row for each period, so every count must be 0 or 1")
+    USELESS_INSTRUMENTS = _bad_input(
+        "too few instruments remain once those that repeat the controls or each other are set aside"
+    )
+    REPLICATE_TOO_COARSE = _bad_input(
         "each replicate must take at least {0:.0f} distinct values and not repeat another; lower the degree"
     )
-    REPLICATE_IS_COPY = "column {0:.0f} (from 0) of x is its own replicate; give a second, separate measurement"
-    INSTRUMENTS_TOO_COARSE = (
+    REPLICATE_IS_COPY = _bad_input("{term} is its own replicate; give a second, separate measurement")
+    INSTRUMENTS_TOO_COARSE = _bad_input(
         "the fitted regressors must take at least {0:.0f} distinct values, and their powers must not repeat the "
         "controls; add an instrument that takes more values"
     )
-    DRIVERS_COLLINEAR = "driver {0:.0f} (from 0) is constant or repeats others; leave it out"
+    DRIVERS_COLLINEAR = _bad_input("driver {0:.0f} (from 0) is constant or repeats others; leave it out")
     COMPLEX_SLOPES = (
         "no real slopes satisfy the moments: the errors' variances may not move with the drivers in two different ways,"
         " or their covariance may move too; try other drivers"
@@ -93,20 +106,19 @@ class Failure(IntEnum):
         "the model cannot be fitted without {0:.0f} of the clusters or rows, so it has no jackknife; if a dummy marks "
         "each, absorb those after | in the formula"
     )
-    NOT_A_SHARE = (
-        "the outcome must lie between 0 and 1 in this family, and {0:,.0f} rows break that; code it as 0 and 1, or "
+    NOT_A_SHARE = _bad_input(
+        "{outcome} must lie between 0 and 1 in this family, and {0:,.0f} rows break that; code it as 0 and 1, or "
         "choose the poisson or linear family"
     )
-    NEGATIVE_COUNT = (
-        "the outcome must not be negative in the poisson family, and {0:,.0f} rows break that; correct those rows, or "
+    NEGATIVE_COUNT = _bad_input(
+        "{outcome} must not be negative in the poisson family, and {0:,.0f} rows break that; correct those rows, or "
         "choose the linear family"
     )
-    OUTCOME_NOT_BINARY = (
-        "the conditional score needs an outcome of 0 or 1, and {0:,.0f} rows have another; use "
-        'Calibration("logit") or SIMEX("logit")'
+    OUTCOME_NOT_BINARY = _bad_input(
+        "the conditional score needs an outcome of 0 or 1, and {0:,.0f} rows have another; use {logit_methods}"
     )
     SEPARATION = (
-        "the likelihood has no maximum, because some regressors predict the outcome perfectly in part of the rows "
+        "the likelihood has no maximum, because {regressors_predict} the outcome perfectly in part of the rows "
         "(separation); merge rare categories, or leave out those regressors or rows"
     )
     NO_CORRECTED_ROOT = (
@@ -114,15 +126,19 @@ class Failure(IntEnum):
         "error is too large for so few rows, or larger than the data allow. Check the error's size, or use Calibration "
         "with the same family"
     )
-    NOT_REPLICATED = "no row has two measurements of column {0:.0f} (from 0) of x, so its error variance is unknown"
-    LACKS_REPLICATE = "{0:,.0f} rows have no replicate of some regressor; give those rows a count of 0"
+    NOT_REPLICATED = _bad_input("no row has two measurements of {term}, so its error variance is unknown")
+    LACKS_REPLICATE = _bad_input("{0:,.0f} rows have no replicate of some regressor; give those rows a count of 0")
     REPLICATES_DISAGREE = (
-        "the measurements of column {0:.0f} (from 0) of x disagree so much that the error variance is {1:.3g} times "
+        "the measurements of {term} disagree so much that the error variance is {1:.3g} times "
         "the variance of their mean, net of the controls; check that they measure the same thing, in the same units"
     )
-    PARTLY_VALIDATED = "{0:,.0f} rows have some of the true values and lack others; give all of them in a row, or none"
-    TOO_FEW_VALIDATED = "too few validated rows: {0:g} for {1:.0f} parameters; validate more, or use fewer terms"
-    COLLINEAR_WHEN_VALIDATED = (
+    PARTLY_VALIDATED = _bad_input(
+        "{0:,.0f} rows have some of the true values and lack others; give all of them in a row, or none"
+    )
+    TOO_FEW_VALIDATED = _bad_input(
+        "too few validated rows: {0:g} for {1:.0f} parameters; validate more, or use fewer terms"
+    )
+    COLLINEAR_WHEN_VALIDATED = _bad_input(
         "in the validated rows a regressor or a true value is constant, or collinear with the others; validate rows "
         "of every category, or use fewer terms"
     )
@@ -130,20 +146,22 @@ class Failure(IntEnum):
         "the {0:,.0f} validated rows give no estimate, because in them the outcome is constant or some regressors "
         "predict it perfectly (separation); validate more rows, or use fewer terms"
     )
-    BAD_PROBABILITY = (
+    BAD_PROBABILITY = _bad_input(
         "each row's probability of being validated must be above 0 and at most 1, and {0:,.0f} rows break that; rows "
         "that could never be validated cannot be corrected, so leave them out"
     )
-    CERTAIN_BUT_NOT_VALIDATED = "{0:,.0f} rows have a probability of 1 but were not validated; correct the probability"
-    NOT_BINARY = "column 0 (from 0) of x and its true value must be 0 or 1, and {0:,.0f} rows break that; recode them"
-    NO_BETTER_THAN_CHANCE = (
+    CERTAIN_BUT_NOT_VALIDATED = _bad_input(
+        "{0:,.0f} rows have a probability of 1 but were not validated; correct the probability"
+    )
+    NOT_BINARY = _bad_input("{first_term} and its true value must be 0 or 1, and {0:,.0f} rows break that; recode them")
+    NO_BETTER_THAN_CHANCE = _bad_input(
         "a sensitivity of {0:.3g} and a specificity of {1:.3g} are no better than chance, since they add up to 1 or "
         "less; check that 1 means the same in the measured and the true value"
     )
     RATES_CONTRADICTED = (
-        "a share of {0:.3g} of the rows have column 0 (from 0) of x equal to 1, which with these error rates implies "
+        "a share of {0:.3g} of the rows have {first_term} equal to 1, which with these error rates implies "
         "a true share of {1:.3g}; the sensitivity or the specificity is too low for these data. If they come from "
-        "validated rows that were not a simple random sample, give each row's chance as probability="
+        "validated rows that were not a simple random sample, give each row's chance as {probability}"
     )
     NO_MIXTURE = (
         "no coefficients fit the data with these error rates. The rates may be too low, or may depend on the outcome "
@@ -176,7 +194,7 @@ class Failure(IntEnum):
         "the search ended at a saddle point or a maximum of the loss, which is no minimum; choose other starting "
         "values, or leave out optimizer=. To maximise a likelihood, give minus its logarithm"
     )
-    IMPOSSIBLE_ERRORS = (
+    IMPOSSIBLE_ERRORS = _bad_input(
         "{0:,.0f} rows have errors that cannot be: no variance may be negative, one at least must be positive, and "
         "no correlation may exceed 1. Give variances and covariances, not standard deviations or correlations"
     )
@@ -190,9 +208,9 @@ class Failure(IntEnum):
     )
     OFFSET_NOT_LOGGED = (
         "the search for the coefficients did not converge, and the offset is too large and variable for a term of the "
-        "linear index. It looks like an exposure, such as person-time; give its logarithm"
+        "linear index. It looks like an exposure, such as person-time; give its logarithm{as_in_offset}"
     )
-    EXACT_POINTS_DISAGREE = (
+    EXACT_POINTS_DISAGREE = _bad_input(
         "{0:,.0f} rows have no error, and no line passes through all of them; give each of those a positive variance, "
         "or make it missing if 0 stands for an unknown one"
     )
@@ -224,8 +242,23 @@ class Status(eqx.Module):
     def message(self) -> Any:
         """The outcome in words: a string, or nested lists of strings for a batch."""
         code, detail = np.asarray(self.code), np.asarray(self.detail)
-        words = [Failure(c).message.format(*d) for c, d in zip(code.ravel(), detail.reshape(-1, 2), strict=True)]
+        words = [str(Status(*one).in_words()) for one in zip(code.ravel(), detail.reshape(-1, 2), strict=True)]
         return np.array(words, dtype=object).reshape(code.shape).tolist()
+
+    def in_words(self, terms: Sequence[str] = (), **known: str) -> str:
+        """One outcome, for a caller that has labels for the ``terms`` of x, or better words for some other fact."""
+        first, second = np.asarray(self.detail).tolist()
+        labels = dict(enumerate(terms))
+        facts = {
+            "term": labels.get(first, f"column {first:.0f} (from 0) of x"),
+            "first_term": labels.get(0, "column 0 (from 0) of x"),
+            "outcome": "the outcome",
+            "regressors_predict": "some regressors predict",
+            "as_in_offset": "",
+            "probability": argument("probability"),
+            "logit_methods": method('Calibration("logit")') + " or " + method('SIMEX("logit")'),
+        }
+        return filled(Failure(int(self.code)).message, first, second, **facts | known)
 
     def __str__(self) -> str:
         return repr(self) if isinstance(self.code, Tracer) else str(self.message)

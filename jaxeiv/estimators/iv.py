@@ -11,6 +11,7 @@ from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.estimator import Estimator, Solution
 from jaxeiv.engine.result import Test
 from jaxeiv.engine.sample import Sample
+from jaxeiv.engine.wording import argument
 from jaxeiv.estimators.common import papers
 from jaxeiv.estimators.common.advice import robust_interval
 from jaxeiv.estimators.common.instrumented import K_CLASS, Instrumented, k_class, outside_instruments
@@ -51,7 +52,8 @@ class IV(Estimator):
         try:
             require_choice("method", self.method, tuple(_PAPERS))
         except InputError as error:
-            raise InputError(f"{error}; the instruments go in the argument instruments= of the fit") from None
+            place = "the argument " + argument("instruments") + " of the fit"
+            raise InputError(f"{error}; the instruments go in " + place) from None
 
     @property
     def has_iid(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]

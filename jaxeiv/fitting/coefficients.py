@@ -10,7 +10,6 @@ import pandas as pd
 from jaxeiv.engine.estimator import Estimator
 from jaxeiv.engine.pytrees import flat
 from jaxeiv.engine.result import Estimate, interval_limits, pvalues_of
-from jaxeiv.engine.variance.covariance import FIRST_TERM
 from jaxeiv.fitting.cautions.doubts import doubts
 from jaxeiv.fitting.cautions.few_df import few_df
 from jaxeiv.fitting.cautions.lasting_errors import lasting_errors
@@ -55,7 +54,7 @@ class Coefficients:
         self.bse = pd.Series(flat(self.estimate.bse), terms, name="std_error")
         nobs = float(recoded.nobs)
         self.nobs = int(nobs) if nobs.is_integer() else nobs
-        self.cov_note: str = cov.describe(recoded).replace(FIRST_TERM, str(terms[0]))
+        self.cov_note: str = cov.describe(recoded, terms[0])
         wide = few_df(design, estimator, list(terms), self.estimate, recoded)
         self.warnings = [
             *recoded.warnings,

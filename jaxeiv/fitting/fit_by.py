@@ -9,9 +9,10 @@ import pandas as pd
 
 from jaxeiv.engine.boundary.process import one_thread_at_a_time
 from jaxeiv.engine.compiling.traced import traced_once
-from jaxeiv.engine.errors import EstimationError, InputError
+from jaxeiv.engine.errors import EstimationError, FailedGroupsWarning, InputError
 from jaxeiv.engine.estimator import Estimator
 from jaxeiv.engine.pickles import storable
+from jaxeiv.engine.wording import message_of
 from jaxeiv.files.read import column_names, locating, opened
 from jaxeiv.fitting.fit import ColumnNames, ColumnsByTerm, callers_scope, fit_group
 from jaxeiv.fitting.result import Fit
@@ -90,16 +91,16 @@ def fit_by(
             try:
                 fits[key] = fit_group(task, positions, suspect, f"{group}: ", len(groups))
             except (InputError, EstimationError) as error:
-                fits.failures[key] = type(error)(f"{group}: {error}")
+                fits.failures[key] = type(error)(f"{group}: " + message_of(error))
                 continue
             fits[key].notes += fits.notes
     task.keep_callers_values()
     if not fits:
         first = next(iter(fits.failures.values()))
-        raise type(first)(f"every group failed; the first was {first}")
+        raise type(first)("every group failed; the first was " + message_of(first))
     if fits.failures:
         reasons = listed((f"({error})" for error in fits.failures.values()), 5)
-        warnings.warn(f"{counted(len(fits.failures), 'group')} failed: {reasons}", UserWarning, stacklevel=2)
+        warnings.warn(f"{counted(len(fits.failures), 'group')} failed: {reasons}", FailedGroupsWarning, stacklevel=2)
     return fits
 
 

@@ -12,15 +12,15 @@ from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.estimator import Estimator
 from jaxeiv.engine.pickles import storable
 from jaxeiv.engine.result import Test
+from jaxeiv.fitting.c_test import c_test
 from jaxeiv.fitting.coefficients import Coefficients
 from jaxeiv.fitting.estimation import estimate_or_raise
+from jaxeiv.fitting.first_stage import FirstStages, first_stages
 from jaxeiv.fitting.hypotheses import OfCoefficients, function_estimates, restrictions_test
-from jaxeiv.fitting.instruments.c_test import c_test
-from jaxeiv.fitting.instruments.first_stage import FirstStages, first_stages
 from jaxeiv.fitting.lookup import position_of
+from jaxeiv.fitting.marginal_effects.averages import marginal_effects
 from jaxeiv.fitting.prediction import predictions
-from jaxeiv.fitting.scales.marginal_effects import marginal_effects
-from jaxeiv.fitting.scales.ratios import ratios
+from jaxeiv.fitting.ratios import ratios
 from jaxeiv.fitting.summary import Summary, summarise
 from jaxeiv.formulas.model_data import ModelData
 from jaxeiv.formulas.padding import padded
@@ -309,6 +309,6 @@ def fit_model(
     """Fit a parsed model to the rows of ``frame`` at the positions ``group``, or to all; as one of so many ``fits``."""
     with one_thread_at_a_time():
         data = ModelData.of(model, frame, group, estimator, cov)
-    estimate = estimate_or_raise(data, str(estimator), fits)
+    estimate = estimate_or_raise(data, f"{estimator}: ", fits)
     with one_thread_at_a_time():
         return Fit(estimator, data, estimate)

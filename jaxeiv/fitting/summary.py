@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxeiv.engine.boundary.printing import SummaryTable, summary_table
 from jaxeiv.fitting.coefficients import Coefficients
-from jaxeiv.fitting.scales.ratios import ratio_kind, ratios
+from jaxeiv.fitting.ratios import ratio_kind, ratios
 from jaxeiv.formulas.design import Design
 from jaxeiv.formulas.phrases import counted, listed
 from jaxeiv.formulas.trials import is_split

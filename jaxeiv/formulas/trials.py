@@ -9,6 +9,7 @@ from jaxeiv.engine.estimator import Estimator
 from jaxeiv.engine.rows.intake import make_table
 from jaxeiv.engine.run import Inputs
 from jaxeiv.engine.variance.covariance import HAC
+from jaxeiv.engine.wording import argument
 from jaxeiv.formulas.design import Design
 
 
@@ -19,7 +20,7 @@ def check_trials(design: Design, estimator: Estimator) -> None:
     if getattr(estimator.outcome_family, "highest", None) != 1:
         raise InputError(
             f'trials is for a share in a logit or probit model, such as GLM("logit"), not for {estimator}. To weight '
-            f'rows by their size, write weights="{trials}"'
+            "rows by their size, write " + argument("weights", trials)
         )
     ((name, y),) = design.raw.y.items()
     if y.min() < 0 or y.max() > 1:
@@ -37,7 +38,7 @@ def is_split(design: Design, estimator: Estimator) -> bool:
 def split(inputs: Inputs) -> Inputs:
     """The successes of every row, and then its failures, each as a row with that count."""
     if isinstance(inputs.cov, HAC):
-        raise InputError("HAC needs one row for each period, so give the number of trials as weights=")
+        raise InputError("HAC needs one row for each period, so give the number of trials as " + argument("weights"))
     table = inputs.table
     share, counts = np.asarray(table.rows.y), np.asarray(table.counts)
 

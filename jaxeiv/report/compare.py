@@ -14,10 +14,10 @@ from jaxeiv.engine.boundary.labels import is_positional
 from jaxeiv.engine.boundary.process import methods_take_turns, one_thread_at_a_time
 from jaxeiv.engine.errors import InputError
 from jaxeiv.files.writing import write_whole
-from jaxeiv.fitting.instruments.first_stage import strengths
+from jaxeiv.fitting.first_stage import strengths
+from jaxeiv.fitting.ratios import ratio_kind
+from jaxeiv.fitting.ratios import ratios as ratio_table
 from jaxeiv.fitting.result import Fit
-from jaxeiv.fitting.scales.ratios import ratio_kind
-from jaxeiv.fitting.scales.ratios import ratios as ratio_table
 from jaxeiv.formulas.phrases import listed
 from jaxeiv.report import export, markup, table_notes
 from jaxeiv.report.markup import Panel, TableRow

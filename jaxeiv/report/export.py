@@ -9,8 +9,8 @@ from typing import Any
 
 import pandas as pd
 
-from jaxeiv.fitting.instruments.first_stage import has_first_stage
-from jaxeiv.fitting.scales.ratios import ratio_kind, ratios
+from jaxeiv.fitting.first_stage import has_first_stage
+from jaxeiv.fitting.ratios import ratio_kind, ratios
 
 
 def csv(frame: pd.DataFrame) -> str:

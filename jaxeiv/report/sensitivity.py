@@ -14,8 +14,7 @@ from jaxeiv.estimators.reliability import Reliability
 from jaxeiv.files.read import column_names, locating, opened
 from jaxeiv.fitting.cautions.equation_variance import NEGATIVE_EQUATION
 from jaxeiv.fitting.fit import ColumnNames, callers_scope, fit_group
-from jaxeiv.fitting.reliabilities.extremes import extremes
-from jaxeiv.fitting.reliabilities.path import ReliabilityPath, usual_reliabilities
+from jaxeiv.fitting.reliabilities import ReliabilityPath, extremes, usual_reliabilities
 from jaxeiv.fitting.result import Fit
 from jaxeiv.formulas.parsing.parse import parse
 from jaxeiv.formulas.phrases import listed

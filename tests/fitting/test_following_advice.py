@@ -158,6 +158,17 @@ COMMANDS = [
     ),
     ("--method must be one of .*ols", "--method least", "--method ols"),
     ("--cov must be one of robust", "--method ols --cov hc1", "--method ols --cov robust"),
+    (
+        "--cov iid would ignore the clusters; drop --cluster, or use --cov textbook",
+        "--method ols --cov iid --cluster firm",
+        "--method ols --cov textbook --cluster firm",
+    ),
+    (
+        "every group failed; the first was kind = p: .* give --cluster one column",
+        "--method ols --cov wild --by kind",
+        "--method ols --cov wild --by kind --cluster firm",
+    ),
+    ("With --truth use --method calibration or --method predictionpowered", "--method simex", "--method ols"),
     ("it takes no options", "--method ols:small=true", "--method ols"),
     ("--digits and --stars are for tables", "--method ols --stars --format csv", "--method ols --stars"),
     ("join columns with commas", "--method iv --instruments u v", "--method iv --instruments u,v"),

@@ -22,8 +22,7 @@ from jaxeiv.engine.result import Estimate
 from jaxeiv.engine.rows.table import Block, Table
 from jaxeiv.engine.variance.leverage import widened
 from jaxeiv.engine.variance.sandwich import bartlett_sandwiches, independent_sandwiches
-
-FIRST_TERM = "the first term"  # a fit puts that term's label in its place
+from jaxeiv.engine.wording import argument
 
 
 @storable
@@ -54,8 +53,8 @@ class Covariance(eqx.Module):
         """The same choice for a table that was cut short, or padded with absent rows."""
         return self
 
-    def describe(self, estimate: Estimate) -> str:
-        """The method and its correction, in words."""
+    def describe(self, estimate: Estimate, first_term: str) -> str:
+        """The method and its correction, in words. ``first_term`` is the label of the first parameter."""
         raise NotImplementedError
 
 
@@ -80,13 +79,13 @@ class Robust(Covariance):
         {'educ': 0.0029, 'Intercept': 0.0391}
     """
 
-    def describe(self, estimate: Estimate) -> str:
+    def describe(self, estimate: Estimate, first_term: str) -> str:
         clusters, df = np.asarray(estimate.clusters), np.asarray(estimate.df)
         words = "heteroskedasticity-robust, including all estimation stages, no small-sample factor"
         if clusters.size:
             words = f"cluster-robust, including all estimation stages, {clusters_in_words(estimate)}, times G/(G-1)"
         if df.min() < clusters.min(initial=np.inf) - 1:
-            words += f"; t intervals, with {_df_in_words(df[0])} effective df for {FIRST_TERM}"
+            words += f"; t intervals, with {_df_in_words(df[0])} effective df for {first_term}"
         return words
 
 
@@ -123,9 +122,10 @@ class Textbook(Covariance):
 
     def check(self, table: Table) -> None:
         if self.iid and table.slots:
-            raise InputError('cov="iid" would ignore the clusters; drop cluster=, or use cov="textbook"')
+            cure = "drop " + argument("cluster") + ", or use " + argument("cov", "textbook")
+            raise InputError(argument("cov", "iid") + " would ignore the clusters; " + cure)
 
-    def describe(self, estimate: Estimate) -> str:
+    def describe(self, estimate: Estimate, first_term: str) -> str:
         if estimate.clusters.size:
             kind, factor = f"cluster-robust, {clusters_in_words(estimate)}", "(n-1)/(n-k) * G/(G-1)"
         else:
@@ -228,16 +228,16 @@ class HAC(Covariance):
         if repeats := len(times) - len(np.unique(times)):
             raise InputError(
                 f"HAC needs one row for each period, but {repeats:,} rows repeat the time of another; "
-                "for a panel, use cluster= in place of HAC"
+                "for a panel, use " + argument("cluster") + " in place of HAC"
             )
 
-    def describe(self, estimate: Estimate) -> str:
+    def describe(self, estimate: Estimate, first_term: str) -> str:
         lags = math.floor(_automatic_lags(float(estimate.nobs))) if self.lags is None else self.lags
         order = "" if self.time is None else ", rows sorted by time"
         order += ", in any weight matrix too" * self.weighting
         words = f"HAC, including all estimation stages, Bartlett kernel with {lags} lags{order}, no small-sample factor"
         if np.isfinite(df := np.asarray(estimate.df)[0]):
-            words += f"; t intervals, with {_df_in_words(df)} effective df for {FIRST_TERM}"
+            words += f"; t intervals, with {_df_in_words(df)} effective df for {first_term}"
         return words
 
 
@@ -264,6 +264,6 @@ class Bootstrap(Covariance):
         require_whole("reps", self.reps, 2)
         require_whole("seed", self.seed, 0)
 
-    def describe(self, estimate: Estimate) -> str:
+    def describe(self, estimate: Estimate, first_term: str) -> str:
         over = clusters_in_words(estimate) if estimate.clusters.size else "rows"
         return f"bootstrap over {over}, {self.reps} draws, percentile intervals"

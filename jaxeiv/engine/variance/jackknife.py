@@ -11,6 +11,7 @@ from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.result import Estimate
 from jaxeiv.engine.rows.table import Table
 from jaxeiv.engine.variance.covariance import Covariance, clusters_in_words
+from jaxeiv.engine.wording import argument
 
 _MOST_REFITS = 32_768
 
@@ -31,7 +32,7 @@ class Jackknife(Covariance):
         if table.ways > 1:
             raise InputError("the jackknife takes one way of clustering; name one, or use the default cov")
 
-    def describe(self, estimate: Estimate) -> str:
+    def describe(self, estimate: Estimate, first_term: str) -> str:
         if estimate.clusters.size:
             return f"jackknife (CR3) over {clusters_in_words(estimate)}, times (G-1)/G"
         return "jackknife (HC3) over rows"
@@ -50,7 +51,7 @@ def leave_out(table: Table, counted: Table, centre: Float[Array, "q"], refit: Ca
     if table.cluster is None and (table.length > _MOST_REFITS or table.layout.shards > 1):
         raise InputError(
             f"without clusters this estimator's jackknife takes a refit for each row, which is done for at most "
-            f'{_MOST_REFITS:,} rows on one device; use cov="bootstrap"'
+            f"{_MOST_REFITS:,} rows on one device; use " + argument("cov", "bootstrap")
         )
     times = counts if table.cluster is None else 1.0 * (counted.sizes[0] > 0)
 

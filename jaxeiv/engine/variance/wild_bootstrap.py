@@ -20,6 +20,7 @@ from jaxeiv.engine.rows.table import Block, Table
 from jaxeiv.engine.variance.covariance import Covariance, clusters_in_words
 from jaxeiv.engine.variance.influence import Influence
 from jaxeiv.engine.variance.leverage import LinearForm
+from jaxeiv.engine.wording import argument
 
 _MOST_CELLS = 10**8
 _WEBB = np.sqrt([0.5, 1.0, 1.5])
@@ -55,9 +56,10 @@ class WildBootstrap(Covariance):
 
     def check(self, table: Table) -> None:
         if table.ways != 1:
-            raise InputError("the wild cluster bootstrap needs one way of clustering; give cluster= one column")
+            cure = "give " + argument("cluster") + " one column"
+            raise InputError("the wild cluster bootstrap needs one way of clustering; " + cure)
 
-    def describe(self, estimate: Estimate) -> str:
+    def describe(self, estimate: Estimate, first_term: str) -> str:
         draws = np.isfinite(np.asarray(estimate.details["wild"])[:, 0, 0]).sum()
         return (
             f"cluster-robust, including all estimation stages, {clusters_in_words(estimate)}, times G/(G-1); "

@@ -1,6 +1,7 @@
 """Naming another estimator in a message, so that following the advice keeps the model's family."""
 
 from jaxeiv.engine.estimator import Estimator
+from jaxeiv.engine.wording import argument, joined, method
 
 _TAKERS = {
     "error_cov": ("CorrectedScore", "Calibration", "SIMEX"),
@@ -19,15 +20,15 @@ def family_name(estimator: Estimator) -> str:
 
 def in_family(name: str, family: str) -> str:
     """How to write the estimator of this ``name``. Linear is the default family."""
-    return name if family == "linear" else f'{name}("{family}")'
+    return method(name if family == "linear" else f'{name}("{family}")')
 
 
 def taking(source: str, family: str) -> str:
     """The estimators of a family that can use an input; empty if there is none."""
     names = [name for name in _TAKERS.get(source, ()) if (name, family) != ("CorrectedScore", "probit")]
-    return " or ".join(in_family(name, family) for name in names)
+    return joined(" or ", [in_family(name, family) for name in names])
 
 
 def other_sources(family: str, *sources: str) -> str:
     """For a fit that lacks an input: what to use with each of the ``sources`` that it cannot take."""
-    return "".join(f". With {source}= use {taking(source, family)}" for source in sources)
+    return joined("", [". With " + argument(source) + " use " + taking(source, family) for source in sources])

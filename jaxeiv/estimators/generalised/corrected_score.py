@@ -47,7 +47,7 @@ class CorrectedScore(WithErrors):
     def __init__(self, family: str = "linear", error_cov: Any = None) -> None:
         if family == "probit":
             raise InputError(
-                f"the probit family has no corrected score; choose logit, or use {taking('error_cov', family)}"
+                "the probit family has no corrected score; choose logit, or use " + taking("error_cov", family)
             )
         super().__init__(family, error_cov)
 

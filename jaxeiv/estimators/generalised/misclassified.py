@@ -15,6 +15,7 @@ from jaxeiv.engine.rows.columns import Columnwise, combine, shifted
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.status import Failure, Status
 from jaxeiv.engine.variance.concerns import WEAK_F
+from jaxeiv.engine.wording import argument
 from jaxeiv.estimators.common import papers
 from jaxeiv.estimators.common.linear import partial_out
 from jaxeiv.estimators.generalised.advice import in_family
@@ -76,7 +77,7 @@ class Misclassified(Generalised):
     def __init__(self, family: str = "linear", sensitivity: Any = None, specificity: Any = None) -> None:
         require_choice("family", family, tuple(FAMILIES))
         if (sensitivity is None) != (specificity is None):
-            raise InputError("give both sensitivity= and specificity=, or neither of them and truth=")
+            raise InputError("give both sensitivity= and specificity=, or neither of them and " + argument("truth"))
         self.family, self.marginal = family, False
         self.sensitivity, self.specificity = _rate("sensitivity", sensitivity), _rate("specificity", specificity)
         rates = self.sensitivity, self.specificity
@@ -91,9 +92,10 @@ class Misclassified(Generalised):
     def check(self, widths: dict[str, int], intercept: bool) -> None:
         if widths["x"] != 1:
             other = in_family("PredictionPowered", self.family)
-            raise InputError(f"{self} corrects one regressor, not {widths['x']}; for several use {other}")
+            raise InputError(f"{self} corrects one regressor, not {widths['x']}; for several use " + other)
         if self.sensitivity is None and not widths.get("truth"):
-            raise InputError(f"{self} needs sensitivity= and specificity=, or truth= to estimate them from")
+            other = argument("truth") + " to estimate them from"
+            raise InputError(f"{self} needs sensitivity= and specificity=, or " + other)
         if self.sensitivity is not None and widths.get("truth"):
             raise InputError(f"{self} would ignore truth, since it has the error rates; give only one of the two")
         check_probability(self, widths)

@@ -14,6 +14,7 @@ from jaxeiv.engine.boundary.snapshot import with_fields
 from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.rows.columns import combine
 from jaxeiv.engine.sample import Sample
+from jaxeiv.engine.wording import argument, joined
 from jaxeiv.estimators.common import error_covariance
 from jaxeiv.estimators.generalised.advice import other_sources
 from jaxeiv.estimators.generalised.base import Generalised, mean_derivative
@@ -60,10 +61,9 @@ class WithErrors(Generalised, TakesLabels):
         sources = {"error_cov": self.error_cov is not None, "replicate": widths["replicate"]}
         sources |= {"truth": widths.get("truth")} if "truth" in self.accepts else {}
         if not (given := [name for name, there in sources.items() if there]):
-            raise InputError(
-                f"{self} needs one of {', '.join(f'{name}=' for name in sources)} to learn the error's size"
-                + other_sources(self.family, *{"truth"} - set(sources))
-            )
+            names = joined(", ", [f"{name}=" if name == "error_cov" else argument(name) for name in sources])
+            others = other_sources(self.family, *{"truth"} - set(sources))
+            raise InputError(f"{self} needs one of " + names + " to learn the error's size" + others)
         if len(given) > 1:
             raise InputError(f"{self} would ignore one of {' and '.join(given)}; give only one")
         if self.error_cov is not None:

@@ -9,12 +9,26 @@ from formulaic.parser.types import Term
 
 from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.estimator import Estimator
+from jaxeiv.engine.wording import Message, argument, filled, method
 from jaxeiv.estimators.generalised.advice import family_name, taking
 from jaxeiv.formulas.parsing.dialects import from_two_parts
 from jaxeiv.formulas.parsing.model import Model, argument_of, code, is_call, is_marked, marks, syntax
 
 EXAMPLE = '"y ~ me(x) + z | group"'
-CURVE_ADVICE = 'for a curve in a mismeasured regressor write it once, as "me({0})", and use Polynomial(2)'
+_PRODUCT_ADVICE = (
+    'Use {iv} with an instrument for each product, as in "y ~ me(x) * g" with {instruments}, or fit each group with '
+    "{by}. With IV(), a product of numbers may also be written me(I({0}))"
+)
+_BUILT_FROM = (
+    "{0} is built from {1}, so it is mismeasured too. Write {2} and use {iv} with an instrument for it; or {curve}. "
+    "Those are linear models. For a logit, or likewise another family, write {2}, {truth}"
+)
+_FIT_BY = Message("fit_by", "--by")
+
+
+def curve_advice(term: str) -> str:
+    """For a formula that has several functions of one mismeasured regressor."""
+    return f'for a curve in a mismeasured regressor write it once, as "me({term})", and use ' + method("Polynomial(2)")
 
 
 def check_estimator(model: Model, estimator: Estimator, text: Collection[str]) -> None:
@@ -29,8 +43,8 @@ def check_estimator(model: Model, estimator: Estimator, text: Collection[str]) -
     marked = [term for term in model.regressors if is_marked(term)]
     if model.effects and "instruments" in estimator.needs and not model.instruments:
         raise InputError(
-            f"{estimator} needs instruments: add instruments= to the call. What follows | is taken for fixed effects. "
-            f"If those are the instruments, write {from_two_parts(model.formula)}"
+            f"{estimator} needs instruments: add " + argument("instruments") + " to the call. What follows | is taken "
+            "for fixed effects. If those are the instruments, write " + from_two_parts(model.formula).in_words()
         )
     if estimator.corrects and not marked and not model.sources.predicted:
         first = next((model.label(term) for term in model.regressors if _is_numeric(term, model, text)), "x")
@@ -50,29 +64,27 @@ def check_estimator(model: Model, estimator: Estimator, text: Collection[str]) -
     if estimator.corrects and not (estimator.linear and "instruments" in estimator.needs):
         for term in (term for term in marked if len(term.factors) > 1):
             product = " * ".join(model.label(Term([factor])) for factor in term.factors)
-            advice = (
-                'Use IV() with an instrument for each product, as in "y ~ me(x) * g" with instruments="w * g", '
-                f"or fit each group with fit_by. With IV(), a product of numbers may also be written me(I({product}))"
-                if family == "linear"
-                else f"Fit each group with fit_by, or {_with_true_terms(family)}"
-            )
+            advice = "Fit each group with " + _FIT_BY + ", or " + _with_true_terms(family)
+            if family == "linear":
+                instruments = argument("instruments", "w * g")
+                advice = filled(_PRODUCT_ADVICE, product, iv=method("IV()"), instruments=instruments, by=_FIT_BY)
             raise InputError(
-                f"{model.aliases.show(code(term))} has an error of its own, which {estimator} cannot correct. {advice}"
+                f"{model.aliases.show(code(term))} has an error of its own, which {estimator} cannot correct. " + advice
             )
     instrumented = estimator.linear and estimator.takes_input("instruments")
     for one, other in combinations(marked if estimator.corrects and not instrumented else [], 2):
         one, other = sorted((one, other), key=lambda term: len(model.errors_in(term)))
         if model.errors_in(one) <= model.errors_in(other):
-            advice = CURVE_ADVICE.format(model.label(one)) if family == "linear" else _with_true_terms(family)
+            advice = curve_advice(model.label(one)) if family == "linear" else _with_true_terms(family)
             raise InputError(
                 f"{model.label(one)} and {model.label(other)} share one measurement error, which {estimator} "
-                f"does not allow; {advice}"
+                "does not allow; " + advice
             )
 
 
 def _with_true_terms(family: str) -> str:
     """The way to correct terms that share an error, where the model is not linear."""
-    return f"give truth= a column for each term in me() and use {taking('true_outcome', family)}"
+    return "give " + argument("truth") + " a column for each term in me() and use " + taking("true_outcome", family)
 
 
 def _is_numeric(term: Term, model: Model, text: Collection[str]) -> bool:
@@ -97,9 +109,7 @@ def check_marks(model: Model) -> None:
     for expr in (factor.expr for term in model.regressors for factor in term.factors if marks(factor.expr)):
         shown = model.aliases.show(expr)
         if not is_call(syntax(expr), "me") or len(marks(expr)) > 1:
-            raise InputError(
-                f"in {shown}, me() must wrap the whole term, as in me(np.log(x)); {CURVE_ADVICE.format('x')}"
-            )
+            raise InputError(f"in {shown}, me() must wrap the whole term, as in me(np.log(x)); " + curve_advice("x"))
         inner = argument_of("me", expr)
         if inner is None or isinstance(getattr(syntax(inner), "op", None), ast.Add):
             raise InputError(f"{shown} must hold one variable: write me(a) + me(b) for two, or me(I(a + b)) for a sum")
@@ -129,11 +139,8 @@ def check_roles(model: Model) -> None:
             parts = [model.aliases.show(factor.expr) for factor in term.factors]
             own = [errors_in(marked) <= model.aliases.sources(factor.expr) for factor in term.factors]
             written = ":".join(f"me({part})" if is_own else part for part, is_own in zip(parts, own, strict=True))
-            raise InputError(
-                f"{other} is built from {name}, so it is mismeasured too. Write {written} and use IV() with an "
-                f"instrument for it; or {CURVE_ADVICE.format(name)}. Those are linear models. For a logit, or likewise "
-                f"another family, write {written}, {_with_true_terms('logit')}"
-            )
+            advice = {"iv": method("IV()"), "curve": curve_advice(name), "truth": _with_true_terms("logit")}
+            raise InputError(filled(_BUILT_FROM, other, name, written, **advice))
     outcome = model.label(model.outcome)
     others = [*model.regressors, *model.instruments, *model.drivers]
     if outcome in replicates or any(model.label(term) == outcome for term in others):

@@ -4,6 +4,8 @@ import re
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from jaxeiv.engine.wording import argument, joined
+
 FOREIGN_CALLS = {
     "factor": "C",
     "as.factor": "C",
@@ -22,7 +24,8 @@ FOREIGN_CALLS = {
 CALL_ADVICE = {
     "ns": ", with one more degree of freedom, since it includes the constant: ns(x, 3) is cr(x, df=4)",
     "relevel": "; choose the reference level as in C(g, contr.treatment('never'))",
-    "Surv": ', and no survival model; for rates, fit the events with the family "poisson" and offset="np.log(time)"',
+    "Surv": ', and no survival model; for rates, fit the events with the family "poisson" and '
+    + argument("offset", "np.log(time)"),
 }
 LAG_ADVICE = (
     "In a panel, write a lag as I(x.groupby(unit).shift(1)) and a difference as I(x.groupby(unit).diff()), with the "
@@ -40,9 +43,10 @@ class Translation(NamedTuple):
     instruments: str | None = None
     cluster: str | None = None
 
-    def __str__(self) -> str:
-        options = (f'{name}="{value}"' for name, value in self._asdict().items() if value and name != "formula")
-        return " with ".join(filter(None, [f'"{self.formula}"', ", ".join(options)]))
+    def in_words(self) -> str:
+        """The call as advice."""
+        options = [argument(name, value) for name, value in self._asdict().items() if value and name != "formula"]
+        return f'"{self.formula}"' + " with " * bool(options) + joined(", ", options)
 
 
 def from_two_parts(formula: str) -> Translation:

@@ -13,7 +13,8 @@ from formulaic.parser.types import ASTNode, Factor, Term, Token
 
 from jaxeiv.engine.boundary.checks import require_choice
 from jaxeiv.engine.errors import InputError
-from jaxeiv.formulas.parsing.contradictions import CURVE_ADVICE, EXAMPLE, check_marks, check_roles
+from jaxeiv.engine.wording import argument, message_of
+from jaxeiv.formulas.parsing.contradictions import EXAMPLE, check_marks, check_roles, curve_advice
 from jaxeiv.formulas.parsing.dialects import CALL_ADVICE, FOREIGN_CALLS, LAG_ADVICE, translated
 from jaxeiv.formulas.parsing.model import Model, argument_of, code, is_marked, marks, syntax
 from jaxeiv.formulas.parsing.names import Aliases, cluster_names, named_columns, no_such_column
@@ -44,7 +45,9 @@ def parse(formula: str, columns: Sequence[str], scope: Mapping[str, Any], **opti
             raise error from None
         added = any(guess.formula.count(call) > formula.count(call) for call in ("lag(", ".diff("))
         lags = f". {LAG_ADVICE}" * added
-        raise InputError(f"{str(error).rstrip('.?')}. In this library's notation, write {guess}{lags}") from None
+        stop = "" if str(error).endswith((".", "?")) else "."
+        advice = f"{stop} In this library's notation, write " + guess.in_words() + lags
+        raise InputError(message_of(error) + advice) from None
 
 
 def _parse(
@@ -137,14 +140,14 @@ def _check_code(model: Model) -> None:
         match node:
             case ast.Call(ast.Name("offset"), [inner]) if "offset" not in aliases.context:
                 raise InputError(
-                    f'an offset stands outside the formula: give offset="{aliases.show(ast.unparse(inner))}"'
+                    "an offset stands outside the formula: give " + argument("offset", aliases.show(ast.unparse(inner)))
                 )
             case ast.Call(function) if (name := ast.unparse(function)) in FOREIGN_CALLS.keys() - aliases.context.keys():
                 raise InputError(
                     f"there is no function {name}(); use {FOREIGN_CALLS[name]}(){CALL_ADVICE.get(name, '')}"
                 )
             case ast.Call(ast.Name(name)) if name in CALL_ADVICE and name not in aliases.context:
-                raise InputError(f"there is no function {name}(){CALL_ADVICE[name]}")
+                raise InputError(f"there is no function {name}()" + CALL_ADVICE[name])
             case ast.BinOp(_, ast.BitXor(), right) if _starts_with_number(right):
                 raise InputError(
                     f"^ is not a power inside a call such as I(); write ** in {aliases.show(ast.unparse(node))}"
@@ -289,7 +292,7 @@ def _check_operators(tokens: list[Any], aliases: Aliases) -> None:
         base, power = aliases.show(before.token), aliases.show(after.token)
         if marked := argument_of("me", before.token):
             raise InputError(
-                f"{base}{token.token}{power} is not a power in a formula; {CURVE_ADVICE.format(aliases.show(marked))}"
+                f"{base}{token.token}{power} is not a power in a formula; " + curve_advice(aliases.show(marked))
             )
         if before.token != ")":
             raise InputError(f"{base}{token.token}{power} is not a power in a formula; write I({base}**{power})")

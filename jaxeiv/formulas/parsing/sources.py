@@ -7,6 +7,7 @@ from typing import Any
 from jaxeiv.engine.boundary.labels import by_term, is_labelled
 from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.estimator import Estimator
+from jaxeiv.engine.wording import argument
 from jaxeiv.estimators.generalised.advice import family_name, taking
 from jaxeiv.files.read import column_names
 from jaxeiv.formulas.parsing.model import Model, Sources
@@ -18,7 +19,7 @@ def with_sources(model: Model, predicted: bool, replicate: Any, truth: Any, vali
     """``model`` with `fit`'s arguments of these names. ``predicted`` says that its outcome is in ``me()``."""
     columns, terms = model.aliases.available, model.mismeasured
     if validation is not None and truth is None:
-        raise InputError("validation needs truth=, to name its columns that hold the true values")
+        raise InputError("validation needs " + argument("truth") + ", to name its columns that hold the true values")
     checked = [model.label(model.outcome)] * predicted + terms
     true = _by_term("truth", truth, checked, columns if validation is None else column_names(validation))
     if any(len(names) != 1 for names in true) or true and len(true) != len(checked):
@@ -65,7 +66,7 @@ def for_estimator(model: Model, estimator: Estimator) -> Model:
     if sources.predicted and estimator.corrects and not estimator.takes_input("true_outcome"):
         raise InputError(
             f"{estimator} cannot correct the outcome, which must stand left of ~ without me(). A classical error in it "
-            f"causes no bias; for a predicted outcome use {taking('true_outcome', family)}"
+            "causes no bias; for a predicted outcome use " + taking("true_outcome", family)
         )
     given = {"truth": sources.truth or sources.true_outcome, "probability": sources.probability, "offset": model.offset}
     given |= {"replicate": sources.replicates or model.replicate, "validation": sources.validation is not None}

@@ -164,7 +164,7 @@ def _naive(fit: Fit) -> np.ndarray:
     if fit.estimator.outcome_family is not None:
         inputs: Any = fit.model_data.inputs
         inputs = replace(inputs, estimator=inputs.estimator.uncorrected(), cov=Robust())
-        return flat(estimate_or_raise(replace(fit.model_data, inputs=inputs), "the uncorrected fit", 1).params)
+        return flat(estimate_or_raise(replace(fit.model_data, inputs=inputs), "the uncorrected fit: ").params)
     y, root = design.within.y[fit.outcome], np.sqrt(design.shares)
 
     def residuals(params: np.ndarray) -> np.ndarray:

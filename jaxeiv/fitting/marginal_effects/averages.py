@@ -16,11 +16,12 @@ from jaxeiv.engine.rows.table import Padding
 from jaxeiv.engine.run import Inputs, run
 from jaxeiv.engine.variance.covariance import Robust, Textbook
 from jaxeiv.engine.variance.wild_bootstrap import WildBootstrap
+from jaxeiv.engine.wording import Message, filled
 from jaxeiv.estimators.generalised.average_effects import AverageEffects, Shifts
 from jaxeiv.fitting.coefficients import Coefficients
 from jaxeiv.fitting.estimation import estimate_or_raise
-from jaxeiv.fitting.scales.changes import Change, VariableEffects, effects_of_variables
-from jaxeiv.fitting.scales.variables import OFFSET
+from jaxeiv.fitting.marginal_effects.changes import Change, VariableEffects, effects_of_variables
+from jaxeiv.fitting.marginal_effects.variables import OFFSET
 from jaxeiv.formulas.design import Design
 from jaxeiv.formulas.padding import padded, stacked
 from jaxeiv.formulas.phrases import listed
@@ -28,8 +29,9 @@ from jaxeiv.formulas.trials import is_split
 
 _SEVERAL = (
     "The formula has several terms in {0}, and this table moves each term with the others held still. For the effect "
-    'through all of them, call marginal_effects(by="variable").'
+    "through all of them, {by_variable}."
 )
+_BY_VARIABLE = Message('call marginal_effects(by="variable")', "add --effects-by variable")
 _LEFT_OUT = (
     "The marginal effect of {0} is left out: it goes through a term that was dropped or has no derivative, or it "
     "depends on more than the mean of a true regressor."
@@ -44,11 +46,11 @@ def marginal_effects(fit: Coefficients, alpha: float, by: str) -> pd.DataFrame:
     if by == "variable":
         return _by_variable(fit, alpha, family.name == "linear")
     if several := _in_several_terms(fit.model_data.design):
-        warn_caller(_SEVERAL.format(listed(several)))
+        warn_caller(filled(_SEVERAL, listed(several), by_variable=_BY_VARIABLE))
     if family.name != "linear":
         inputs: Any = _with_influences(fit.model_data.inputs)
         data = replace(fit.model_data, inputs=replace(inputs, estimator=inputs.estimator.for_marginal_effects()))
-        fit = Coefficients(fit.estimator, data, estimate_or_raise(data, fit.name, 1))
+        fit = Coefficients(fit.estimator, data, estimate_or_raise(data, f"{fit.name}: "))
     return _coefficients(fit, alpha)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.estimator import Estimator
-from jaxeiv.fitting.scales.variables import OFFSET, Setting, Variable, shown, variables
+from jaxeiv.fitting.marginal_effects.variables import OFFSET, Setting, Variable, shown, variables
 from jaxeiv.formulas.design import Design
 from jaxeiv.formulas.encoding import Columns
 from jaxeiv.formulas.parsing.model import marks

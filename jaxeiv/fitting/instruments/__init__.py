@@ -1,1 +1,0 @@
-"""What a referee asks about the instruments of a fit."""

@@ -1,0 +1,1 @@
+"""Average marginal effects in a generalised linear model."""

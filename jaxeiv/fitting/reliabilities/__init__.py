@@ -1,1 +1,0 @@
-"""A linear model over all the reliabilities that its data allow."""

@@ -1,1 +1,0 @@
-"""The coefficients of a generalised linear model on other scales."""
