@@ -1,6 +1,6 @@
 """`gmm` and `continuum_gmm`, the entry points for a user's own moment functions."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,16 +13,20 @@ from jax.core import Tracer
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, PyTree
 
-from jaxeiv.engine.boundary.checks import as_array, require_choice
-from jaxeiv.engine.boundary.labels import by_term, is_labelled, is_positional, on_index
+from jaxeiv.engine.boundary.checks import as_array
+from jaxeiv.engine.boundary.labels import is_labelled, is_positional, on_index
 from jaxeiv.engine.boundary.user_data import UserData, nudged, on_blank_row, run_on, unused
+from jaxeiv.engine.compiling.traced import keyed_optimizer, traced
+from jaxeiv.engine.compiling.users_code import Functions, TakesFunctions
 from jaxeiv.engine.errors import InputError
-from jaxeiv.engine.pytrees import leaf_labels
+from jaxeiv.engine.estimator import Estimator, Solution
 from jaxeiv.engine.result import Estimate
+from jaxeiv.engine.rows.shares import share_shapes, validated_shares, with_shares
 from jaxeiv.engine.run import Inputs, evaluate
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.solving.optimizers import Optimizer
-from jaxeiv.engine.solving.user_moments import UserMoments
+from jaxeiv.engine.solving.problem import Problem
+from jaxeiv.engine.solving.user_moments import as_weighting, real_problem, require_functions, solve_gmm
 from jaxeiv.engine.status import Failure
 from jaxeiv.engine.variance.covariance import Covariance
 
@@ -122,35 +126,62 @@ def continuum_gmm(
     return _fit(model, UserData(data, weights, counts, cluster, cov, influence))
 
 
+class UserMoments(Estimator, TakesFunctions):
+    """The arguments of `continuum_gmm`; for `gmm`, ``nodes`` and their ``importance`` are None."""
+
+    moments: Callable[..., PyTree]
+    transform: Callable[..., PyTree] | None
+    init: PyTree
+    nodes: Any
+    importance: Any
+    weighting: Any
+    optimizer: Optimizer | None
+    max_steps: int | None
+    shares: tuple[str, ...] = eqx.field(static=True, default=())  # the columns whose validated shares are read
+
+    def of_one_row(self, row: PyTree, params: PyTree) -> PyTree:
+        """The conditions from one row and one node."""
+        node = () if self.nodes is None else (jnp.zeros(self.nodes.shape[1:], self.nodes.dtype),)
+        terms = self.moments(params, row, *node)
+        return terms if self.transform is None else self.transform(params, terms, *node)
+
+    def traced_functions(self, row: PyTree) -> Functions:
+        node = () if self.nodes is None else (jax.ShapeDtypeStruct(self.nodes.shape[1:], self.nodes.dtype),)
+        moments, transform = traced(self.moments, self.init, share_shapes(row, self.shares), *node), None
+        if self.transform is not None:
+            means = jax.tree.map(_as_mean, moments.graph.results)
+            transform = traced(self.transform, self.init, means, *node)
+        return {"moments": moments, "transform": transform, "optimizer": keyed_optimizer(self.optimizer, self.init)}
+
+    def problem(self, sample: Sample) -> Problem:
+        shares = validated_shares(sample.mean, self.shares)
+
+        def moments(params: PyTree, row: PyTree, *node: Array) -> PyTree:
+            return self.moments(params, with_shares(row, shares), *node)
+
+        return real_problem(sample, moments, self.init, self.transform, self.optimizer, self.max_steps, self.nodes)
+
+    def solve(self, sample: Sample) -> Solution:
+        importance = 1.0 if self.nodes is None else self.importance
+        found = solve_gmm(self.problem(sample), self.init, self.weighting, importance)
+        return Solution(
+            found.params,
+            status=found.status,
+            diagnose=lambda: {"overid": found.overid} if found.overidentified else {},
+            textbook=lambda _: found.efficient_covariance,
+        )
+
+
+def _as_mean(term: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(term.shape, complex if jnp.issubdtype(term.dtype, jnp.complexfloating) else float)
+
+
 def _with_weighting(model: UserMoments, row: PyTree) -> UserMoments:
-    """The model with its weight matrix checked, and matched by label if it has labels."""
-    weighting = model.weighting
-    if is_labelled(weighting):
-        shapes = jax.eval_shape(partial(on_blank_row, model, row), model.init)
-        named = isinstance(shapes, Mapping) or hasattr(shapes, "_fields")
-        weighting = by_term("weighting", weighting, leaf_labels(shapes) if named else None)
-    return replace(model, weighting=_weighting(weighting))
-
-
-def _weighting(weighting: Any) -> Any:
-    if isinstance(weighting, str):
-        require_choice("weighting, if it is no matrix,", weighting, ("two-step", "iterated", "cue"))
-        return weighting
-    matrix = as_array("weighting", weighting).astype(float)
-    if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2]:
-        raise InputError(f"a weight matrix must be square, not of shape {matrix.shape}")
-    if not isinstance(matrix, Tracer):
-        values = np.asarray(matrix)
-        scale = np.sqrt(np.abs(np.diagonal(values, axis1=-2, axis2=-1))) + 1e-300
-        scaled = values / scale[..., None] / scale[..., None, :]
-        if not np.allclose(scaled, scaled.mT, atol=1e-6) or np.linalg.eigvalsh(scaled).min() < -1e-9:
-            raise InputError("a weight matrix must be symmetric, with no negative eigenvalue")
-    return (matrix + matrix.mT) / 2
+    return replace(model, weighting=as_weighting(model.weighting, partial(on_blank_row, model, row, model.init)))
 
 
 def _fit(model: UserMoments, given: UserData) -> Estimate:
-    if not callable(model.moments) or not (model.transform is None or callable(model.transform)):
-        raise InputError("moments and transform must be functions, as in lambda params, row: row - params")
+    require_functions(model.moments, model.transform)
     inputs, estimate = run_on(given, model, _with_weighting)
     code = estimate.status.code
     if not isinstance(code, Tracer) and int(code) in (
@@ -165,7 +196,7 @@ def _fit(model: UserMoments, given: UserData) -> Estimate:
 
 def _probe(model: UserMoments, sample: Sample) -> tuple[Array, Array]:
     """Which conditions are finite at the start, and which parameters move any of them there or near there."""
-    (theta, unravel), (problem, _) = ravel_pytree(model.init), model.problem(sample)
+    (theta, unravel), problem = ravel_pytree(model.init), model.problem(sample)
     jacobians, values = jax.vmap(jax.jacfwd(lambda at: (problem.conditions(unravel(at)).ravel(),) * 2, has_aux=True))(
         nudged(theta)
     )

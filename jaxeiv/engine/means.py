@@ -15,7 +15,7 @@ from jaxeiv.engine.rows.columns import Columnwise, on_columns
 from jaxeiv.engine.rows.summands import Bins, Implicit, Outer
 from jaxeiv.engine.rows.table import Block, Table
 from jaxeiv.engine.variance.covariance import HAC, Covariance, Textbook
-from jaxeiv.engine.variance.influence import Linearized, Tape
+from jaxeiv.engine.variance.influence import Influence, Linearized, Tape
 from jaxeiv.engine.variance.sandwich import Sandwich, Scores
 
 
@@ -190,6 +190,23 @@ class Means:
         """Any statistic of the sample, and the covariance of its flattened value through every stage of ``thunk``."""
         value, _, influence, _ = self.linearize(lambda: (thunk(), None))
         return value, self._covariance(lambda block: Scores(influence(block), block.share), True) / self.kept
+
+    @property
+    def is_fresh(self) -> bool:
+        """Whether influences are being found and no mean has been taken, so that no function can use an estimate."""
+        return self._tape.is_blank
+
+    def covariance_on_demand(self, thunk: Callable[[], Float[Array, "m"]]) -> Callable[[], Float[Array, "m m"]] | None:
+        """The covariance of ``thunk()``, through the earlier means that it uses too. It costs nothing until called.
+
+        It is None where no influences are being found, as under `once`.
+        """
+
+        def covariance(influence: Influence) -> Array:
+            return self._covariance(lambda block: Scores(influence(block), block.share), True) / self.kept
+
+        find = self._tape.branch(thunk)
+        return find and (lambda: covariance(find()))
 
     def once(self, thunk: Callable[[], Any]) -> Any:
         """``thunk()``, which influences take as a constant: for starting values, checks and other side results."""

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.core import Tracer
@@ -10,11 +11,15 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxeiv.engine.boundary.user_data import UserData, nudged, run_on, unused
+from jaxeiv.engine.compiling.traced import keyed_optimizer, traced
+from jaxeiv.engine.compiling.users_code import Functions, TakesFunctions
 from jaxeiv.engine.errors import InputError
+from jaxeiv.engine.estimator import Estimator, Solution
 from jaxeiv.engine.result import Estimate
+from jaxeiv.engine.rows.shares import share_shapes, validated_shares, with_shares
 from jaxeiv.engine.run import evaluate
 from jaxeiv.engine.sample import Sample
-from jaxeiv.engine.solving.losses.user_loss import UserLoss
+from jaxeiv.engine.solving.losses.user_loss import MeanLoss, require_loss
 from jaxeiv.engine.solving.optimizers import Optimizer
 from jaxeiv.engine.status import Failure
 from jaxeiv.engine.variance.covariance import Covariance
@@ -62,8 +67,7 @@ def minimize(
         >>> print(estimate.params.round(6), estimate.bse.round(3))
         0.25 0.11
     """
-    if not callable(loss):
-        raise InputError("loss must be a function, as in lambda params, row: (row - params) ** 2")
+    require_loss(loss)
     given = UserData(data, weights, counts, cluster, cov, influence)
     inputs, estimate = run_on(given, UserLoss(loss, init, optimizer, max_steps))
     if isinstance(code := estimate.status.code, Tracer):
@@ -79,7 +83,33 @@ def minimize(
     return estimate
 
 
+class UserLoss(Estimator, TakesFunctions):
+    """The arguments of `minimize`, and the columns whose validated ``shares`` the loss reads."""
+
+    loss: Callable[[PyTree, Any], Any]
+    init: PyTree
+    optimizer: Optimizer | None
+    max_steps: int | None
+    shares: tuple[str, ...] = eqx.field(static=True, default=())
+
+    def of_one_row(self, row: PyTree, params: PyTree) -> Any:
+        return self.loss(params, row)
+
+    def traced_functions(self, row: PyTree) -> Functions:
+        loss = traced(self.loss, self.init, share_shapes(row, self.shares))
+        return {"loss": loss, "optimizer": keyed_optimizer(self.optimizer, self.init)}
+
+    def loss_on(self, sample: Sample) -> Callable[[PyTree, PyTree], ArrayLike]:
+        shares = validated_shares(sample.mean, self.shares)
+        return lambda params, row: self.loss(params, with_shares(row, shares))
+
+    def solve(self, sample: Sample) -> Solution:
+        found = sample.minimize(self.loss_on(sample), self.init, self.optimizer, max_steps=self.max_steps)
+        return Solution(found.params, status=found.status, progress=found.progress)
+
+
 def _used(model: UserLoss, sample: Sample) -> Array:
     """Which parameters move the loss of any row, at the start or near it."""
-    spreads = jax.vmap(model.mean_loss(sample).spread)(nudged(ravel_pytree(model.init)[0]))
+    loss = MeanLoss(sample, model.loss_on(sample), model.init)
+    spreads = jax.vmap(loss.spread)(nudged(ravel_pytree(model.init)[0]))
     return jnp.any(spreads != 0, axis=(0, 1))

@@ -1,11 +1,125 @@
-"""The rows as an estimator sees them."""
+"""The rows as an estimator sees them: means, and searches that are built on means."""
 
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from jaxeiv.engine.boundary.checks import require_search_options
 from jaxeiv.engine.means import Means
+from jaxeiv.engine.pytrees import as_parameters, as_read_by
+from jaxeiv.engine.solving.losses.user_loss import FoundByMinimize, require_loss, solve_loss
+from jaxeiv.engine.solving.optimizers import Optimizer
+from jaxeiv.engine.solving.optimum import Optimum, iterate, solve_weighted
+from jaxeiv.engine.solving.problem import Problem
+from jaxeiv.engine.solving.user_moments import FoundByGMM, as_weighting, real_problem, require_functions, solve_gmm
+from jaxeiv.engine.solving.weight_matrix import WeightMatrix
+
+Covariance = Float[Array, "... m m"] | WeightMatrix
 
 
 class Sample(Means):
     """The rows as an estimator sees them: through weighted means, and nothing else.
 
-    Take means in the body of ``solve``. Inside a loop or a transformation of your own, such as ``lax.scan`` or
-    ``jax.grad``, they belong under `once`.
+    Take means, and call `gmm` and `minimize`, in the body of ``solve``. Inside a loop or a transformation of your own,
+    such as ``lax.scan`` or ``jax.grad``, they belong under `once`.
     """
+
+    def gmm(
+        self,
+        moments: Callable[[PyTree, Any], PyTree],
+        init: PyTree,
+        transform: Callable[[PyTree, PyTree], PyTree] | None = None,
+        weighting: str | ArrayLike = "two-step",
+        optimizer: Optimizer | None = None,
+        *,
+        max_steps: int | None = None,
+    ) -> FoundByGMM:
+        """`jaxeiv.gmm` as a stage of an estimator: ``moments(params, row)`` takes one `Row`.
+
+        The functions, and a ``weighting`` matrix, may use earlier means, regressions and searches. Standard errors and
+        ``overid`` then include the sampling error of those stages. The estimated weight matrix does not: it takes
+        them as known, so it may fall short of the efficient one, which stacking the stages in one call would give.
+
+        Returns:
+            An object with ``params``, shaped like ``init`` and NaN after a failure; ``status``, to pass on to
+                `Solution`; and ``overid``, the `Test` of the overidentifying restrictions. That is computed only when
+                it is read, so read it in ``diagnose``. A search that is itself under `once` has no such test.
+
+        Examples:
+            >>> import jax.numpy as jnp, jaxeiv as eiv
+            >>> class Variance(eiv.Estimator):
+            ...     def solve(self, sample):
+            ...         mean = sample.mean(lambda row: row.x)
+            ...         found = sample.gmm(lambda variance, row: (row.x - mean) ** 2 - variance, jnp.ones(1))
+            ...         return eiv.Solution(found.params, status=found.status)
+            >>> print(eiv.estimate(Variance(), [0.0] * 4, [1.0, 2.0, 3.0, 6.0]).params.round(6))
+            [3.5]
+        """
+        require_functions(moments, transform)
+        require_search_options(optimizer, max_steps)
+
+        def of_one_row(params: PyTree) -> PyTree:
+            terms = moments(params, self._blank_row)
+            return terms if transform is None else transform(params, terms)
+
+        init = as_parameters(as_read_by(init, [of_one_row]))
+        problem = real_problem(self, moments, init, transform, optimizer, max_steps)
+        return solve_gmm(problem, init, as_weighting(weighting, lambda: of_one_row(init)))
+
+    def minimize(
+        self,
+        loss: Callable[[PyTree, Any], ArrayLike],
+        init: PyTree,
+        optimizer: Optimizer | None = None,
+        *,
+        max_steps: int | None = None,
+    ) -> FoundByMinimize:
+        """`jaxeiv.minimize` as a stage of an estimator: ``loss(params, row)`` takes one `Row`.
+
+        The loss may use earlier means, regressions and searches, and standard errors include their sampling error.
+
+        Returns:
+            An object with ``params``, shaped like ``init`` and NaN after a failure; and ``status``, to pass on to
+                `Solution`.
+        """
+        require_loss(loss)
+        require_search_options(optimizer, max_steps)
+        init = as_parameters(as_read_by(init, [lambda params: loss(params, self._blank_row)]))
+        return solve_loss(self, loss, init, optimizer, max_steps)
+
+    def minimum_distance(
+        self,
+        conditions: Callable[[PyTree], Float[Array, "... m"]],
+        start: PyTree,
+        covariance: Covariance | Callable[[PyTree], Covariance],
+        optimizer: Optimizer | None = None,
+        *,
+        linear: bool = False,
+    ) -> Optimum:
+        """Bring ``conditions(params)``, a function of means that are already known, closest to 0.
+
+        The search makes no pass over the rows. Influences go through all that the arguments use.
+
+        Args:
+            conditions: Real numbers. Leading axes hold sets of conditions that are weighted separately.
+            start: The parameters to start from.
+            covariance: The weight is its inverse. It is that of the conditions, or of about that size, since the
+                search measures its precision by it. If it is a function of the parameters, the weight is iterated.
+            optimizer: An optax optimizer; by default, damped Gauss-Newton steps.
+            linear: Whether the conditions are linear in the parameters, so that one step finds the minimum.
+        """
+
+        def weight(given: Covariance) -> WeightMatrix:
+            return given if isinstance(given, WeightMatrix) else WeightMatrix.from_covariance(self, given)
+
+        problem = Problem(self, None, lambda params, _: conditions(params), optimizer, linear=linear)
+        if callable(covariance):
+            return iterate(problem, start, lambda params: weight(covariance(params)))
+        return solve_weighted(problem, start, weight(covariance))
+
+    @property
+    def _blank_row(self) -> PyTree:
+        return jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), self.row_shapes)

@@ -11,9 +11,9 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
+from jaxeiv.engine.means import Means
 from jaxeiv.engine.rows import summands
 from jaxeiv.engine.rows.columns import Columnwise, on_columns, shifted
-from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.solving.optimizers import Optimizer
 from jaxeiv.engine.solving.search import CLOSE_ENOUGH, Point, Search, point_at, search
 from jaxeiv.engine.status import Failure, Status
@@ -32,7 +32,7 @@ class Problem:
         linear: Whether the conditions are linear in the parameters, so that one step finds the minimum.
     """
 
-    sample: Sample
+    sample: Means
     moments: Callable[[PyTree, Any], PyTree] | None
     transform: Callable[[PyTree, PyTree], Array] | None = None
     optimizer: Optimizer | None = None
@@ -118,13 +118,13 @@ def converged(found: Search, noise: Array | float = 1.0) -> Status:
     )
 
 
-def enough_units(sample: Sample, conditions: Any) -> Status:
+def enough_units(sample: Means, conditions: Any) -> Status:
     """A weight matrix summed over no more clusters than it has rows is singular, or gives a constant criterion."""
     if sample.clustered:
         return Status.require(sample.units > conditions, Failure.TOO_FEW_CLUSTERS, sample.units, conditions)
     return enough_rows(sample, conditions)
 
 
-def enough_rows(sample: Sample, conditions: Any) -> Status:
+def enough_rows(sample: Means, conditions: Any) -> Status:
     """`enough_units` for a weight matrix that ignores clusters."""
     return Status.require(sample.nobs > conditions, Failure.TOO_FEW_ROWS_TO_WEIGHT, sample.nobs, conditions)

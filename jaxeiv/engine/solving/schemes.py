@@ -84,10 +84,11 @@ class Scheme:
         return optimum_at(problem, found, self._fixed(covariance), status)
 
     def matrix(self, start: PyTree, weight: Float[Array, "... m m"]) -> Optimum:
-        """A weight matrix that is given."""
+        """A weight matrix that is given, and may be a function of earlier means."""
         root, _ = whitener(jnp.broadcast_to(weight, self._identity.shape) / self._inflation[..., None] ** 2)
-        ((found, status, _),) = self._rounds(start, root.mT @ root, 1)
-        return optimum_at(self._problem, found, self._fixed(root.mT @ root), status)
+        given = WeightMatrix.from_covariance(self._sample, root.mT @ root)
+        ((found, status, _),) = self._rounds(start, given.covariance, 1)
+        return optimum_at(self._problem, found, lambda _: given, status)
 
     def two_step(self, start: PyTree) -> tuple[Optimum, PyTree]:
         """The identity, then the efficient weight at that estimate, which is returned too."""

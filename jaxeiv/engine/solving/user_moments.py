@@ -1,24 +1,24 @@
-"""A user's own moment functions, as an estimator."""
+"""GMM on a user's own moment functions, which may return any pytree of real or complex numbers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from jaxeiv.engine.compiling.traced import keyed_optimizer, traced
-from jaxeiv.engine.compiling.users_code import Functions, TakesFunctions
+from jaxeiv.engine.boundary.checks import as_array, require_choice
+from jaxeiv.engine.boundary.labels import by_term, is_labelled
 from jaxeiv.engine.errors import InputError
-from jaxeiv.engine.estimator import Estimator, Solution
-from jaxeiv.engine.pytrees import real_parts
+from jaxeiv.engine.means import Means
+from jaxeiv.engine.pytrees import leaf_labels, real_parts
 from jaxeiv.engine.result import Test
+from jaxeiv.engine.rows import summands
 from jaxeiv.engine.rows.columns import Columnwise
-from jaxeiv.engine.rows.shares import share_shapes, validated_shares, with_shares
-from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.solving.optimizers import Optimizer
 from jaxeiv.engine.solving.optimum import Optimum
 from jaxeiv.engine.solving.problem import Problem, enough_units
@@ -27,120 +27,152 @@ from jaxeiv.engine.status import Failure, Status
 from jaxeiv.engine.variance.diagnostics import criterion_test, distance_test
 
 _MAX_CONDITIONS = 2000
+_REMOVED = 1e-20  # a condition with less than this share of its variance left is one that an earlier stage solved
 
 
-class UserMoments(Estimator, TakesFunctions):
-    """The arguments of `continuum_gmm`; for `gmm`, ``nodes`` and their ``importance`` are None."""
+@dataclass(frozen=True)
+class FoundByGMM:
+    """What `Sample.gmm` returns. ``efficient_covariance`` is the textbook's, if the weight is known to be efficient."""
 
-    moments: Callable[..., PyTree]
-    transform: Callable[..., PyTree] | None
-    init: PyTree
-    nodes: Any
-    importance: Any
-    weighting: Any
-    optimizer: Optimizer | None
-    max_steps: int | None
-    shares: tuple[str, ...] = eqx.field(static=True, default=())  # the columns whose validated shares are read
+    params: PyTree
+    status: Status
+    efficient_covariance: Float[Array, "k k"] | None
+    overidentified: bool
+    _test: Callable[[], Test]
 
-    def of_one_row(self, row: PyTree, params: PyTree) -> PyTree:
-        """The conditions from one row and one node."""
-        node = () if self.nodes is None else (jnp.zeros(self.nodes.shape[1:], self.nodes.dtype),)
-        terms = self.moments(params, row, *node)
-        return terms if self.transform is None else self.transform(params, terms, *node)
+    @property
+    def overid(self) -> Test:
+        """Hansen's J. It is computed only when it is read."""
+        return self._test()
 
-    def traced_functions(self, row: PyTree) -> Functions:
-        node = () if self.nodes is None else (jax.ShapeDtypeStruct(self.nodes.shape[1:], self.nodes.dtype),)
-        moments, transform = traced(self.moments, self.init, share_shapes(row, self.shares), *node), None
-        if self.transform is not None:
-            means = jax.tree.map(_as_mean, moments.graph.results)
-            transform = traced(self.transform, self.init, means, *node)
-        return {"moments": moments, "transform": transform, "optimizer": keyed_optimizer(self.optimizer, self.init)}
 
-    def problem(self, sample: Sample) -> tuple[Problem, tuple[int, ...]]:
-        """The problem in real numbers, and the shape of its conditions."""
-        node = () if self.nodes is None else (self.nodes[0],)
-        one_row, shares = sample.row_shapes, validated_shares(sample.mean, self.shares)
+def real_problem(
+    sample: Means,
+    moments: Callable[..., PyTree],
+    init: PyTree,
+    transform: Callable[..., PyTree] | None,
+    optimizer: Optimizer | None,
+    max_steps: int | None,
+    nodes: Array | None = None,
+) -> Problem:
+    """The problem in real numbers. If there are ``nodes``, the functions take one as their last argument."""
 
-        def own_terms(params: PyTree, row: Any, *node: Array) -> PyTree:
-            return jax.tree.map(jnp.asarray, self.moments(params, with_shares(row, shares), *node))
+    def own_terms(params: PyTree, row: Any, *node: Array) -> PyTree:
+        return _plain_arrays(moments(params, row, *node))
 
-        shape = jax.eval_shape(lambda row: own_terms(self.init, row, *node), one_row)
-        _, restore = real_parts(jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shape))
+    shape = jax.eval_shape(lambda row: own_terms(init, row, *() if nodes is None else nodes[:1]), sample.row_shapes)
+    _, restore = real_parts(jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shape))
 
-        def moments(params: PyTree, row: Any, *node: Array) -> Array:
-            return real_parts(own_terms(params, row, *node))[0]
+    def real_moments(params: PyTree, row: Any, *node: Array) -> Array:
+        return real_parts(own_terms(params, row, *node))[0]
 
-        def transform(params: PyTree, means: Array, *node: Array) -> Array:
-            return means if self.transform is None else real_parts(self.transform(params, restore(means), *node))[0]
+    def real_transform(params: PyTree, means: Array, *node: Array) -> Array:
+        return means if transform is None else real_parts(transform(params, restore(means), *node))[0]
 
-        def at_nodes(fn: Callable[..., Array], axis: int | None) -> Callable[[PyTree, Any], Array]:
-            return (
-                fn if self.nodes is None else lambda params, arg: jax.vmap(fn, (None, axis, 0))(params, arg, self.nodes)
-            )
+    def at_nodes(fn: Callable[..., Array], axis: int | None) -> Callable[[PyTree, Any], Array]:
+        return fn if nodes is None else lambda params, arg: jax.vmap(fn, (None, axis, 0))(params, arg, nodes)
 
-        row_terms, of_means = at_nodes(moments, None), at_nodes(transform, 0)
-        conditions = jax.eval_shape(lambda row: of_means(self.init, row_terms(self.init, row)), one_row)
-        return Problem(sample, row_terms, self.transform and of_means, self.optimizer, self.max_steps), conditions.shape
+    of_means = transform and at_nodes(real_transform, 0)
+    return Problem(sample, at_nodes(real_moments, None), of_means, optimizer, max_steps)
 
-    def solve(self, sample: Sample) -> Solution:
-        problem, shape = self.problem(sample)
-        m, k = int(np.prod(shape)), ravel_pytree(self.init)[0].size
-        self._check_sizes(shape, k)
-        scheme = Scheme(problem, shape, jnp.ones(()) if self.nodes is None else jnp.asarray(self.importance, float))
-        efficient, weighted_at = isinstance(self.weighting, str) and m > k, None
-        if m == k:
-            optimum = scheme.exact(self.init)
-            regular = Status.require(optimum.status.code != Failure.NOT_IDENTIFIED, Failure.SINGULAR_ROOT)
-            optimum = optimum._replace(status=regular & optimum.status)
-        elif not efficient:
-            optimum = scheme.matrix(self.init, jnp.asarray(self.weighting))
-        elif self.weighting == "two-step":
-            optimum, weighted_at = scheme.two_step(self.init)
-        else:
-            optimum = (
-                scheme.iterated(self.init) if self.weighting == "iterated" else scheme.continuously_updated(self.init)
-            )
-        optimal = efficient and self.nodes is None and sample.spread_is_covariance and not self.shares
 
-        def diagnose() -> dict[str, Test]:
-            at = optimum.params if weighted_at is None else weighted_at
-            return {"overid": self._overid(problem, optimum, at, optimal)} if m > k else {}
+def _plain_arrays(terms: PyTree) -> PyTree:
+    """A row's terms, with each `Outer` and `Bins` as the array that it stands for."""
 
-        return Solution(
-            optimum.params,
-            status=enough_units(sample, shape[-1]) & optimum.status if efficient else optimum.status,
-            diagnose=diagnose,
-            textbook=lambda _: optimum.bread if optimal else None,
-        )
+    def is_compact(term: Any) -> bool:
+        return isinstance(term, summands.Outer | summands.Bins)
 
-    def _overid(self, problem: Problem, optimum: Optimum, at: PyTree, optimal: bool) -> Test:
-        sample, covariance = problem.sample, optimum.covariance
-        if self.shares:  # which are estimated, and so take some of the conditions' variance
-            covariance = sample.with_covariance(lambda: self.problem(sample)[0].conditions(at))[1]
-        elif not optimal:
-            terms = problem.terms(at)
-            covariance = sample.covariance(Columnwise(lambda rows: jax.lax.collapse(terms(rows), 0, -1)))
-        if self.nodes is None:
-            test = distance_test(optimum.conditions, optimum.jacobian, covariance, sample.units)
-            if optimal and self.weighting == "cue":  # its minimum is not where the fixed-weight criterion has one
-                return Test.chi_square(
-                    jnp.sum((optimum.root @ optimum.conditions) ** 2), test.df, test.null, len(covariance)
-                )
-            return test
+    def plain(term: Any) -> Array:
+        if not is_compact(term):
+            return jnp.asarray(term)
+        return summands.dense(jax.tree.map(lambda a: jnp.asarray(a)[..., None], term))[..., 0]
+
+    return jax.tree.map(plain, terms, is_leaf=is_compact)
+
+
+def solve_gmm(problem: Problem, init: PyTree, weighting: str | Array, importance: ArrayLike = 1.0) -> FoundByGMM:
+    """Estimate with a ``weighting`` from `as_weighting`. ``importance`` weights the nodes of a continuum."""
+    sample, moments, k = problem.sample, problem.moments, ravel_pytree(init)[0].size
+    assert moments is not None
+    shape = jax.eval_shape(lambda row: problem.of_means(init, moments(init, row)), sample.row_shapes).shape
+    _check_sizes(shape, k, weighting)
+    scheme, first_stage = Scheme(problem, shape, jnp.asarray(importance, float)), sample.is_fresh
+    overidentified, weighted_at = bool(np.prod(shape) > k), None
+    estimated_weight = isinstance(weighting, str) and overidentified
+    if not overidentified:
+        optimum = scheme.exact(init)
+        status = Status.require(optimum.status.code != Failure.NOT_IDENTIFIED, Failure.SINGULAR_ROOT)
+    elif not isinstance(weighting, str):
+        optimum, status = scheme.matrix(init, jnp.asarray(weighting)), Status.success()
+    elif weighting == "two-step":
+        (optimum, weighted_at), status = scheme.two_step(init), enough_units(sample, shape[-1])
+    else:
+        optimum = scheme.iterated(init) if weighting == "iterated" else scheme.continuously_updated(init)
+        status = enough_units(sample, shape[-1])
+    status &= optimum.status
+    efficient = estimated_weight and first_stage and len(shape) == 1 and sample.spread_is_covariance
+    at = sample.once(lambda: optimum.params if weighted_at is None else weighted_at)
+    through_stages = sample.covariance_on_demand(lambda: problem.conditions(at).ravel())
+
+    def covariance() -> Float[Array, "m m"]:
+        """That of the conditions. What earlier stages add to it is known only where influences are being found."""
+        if through_stages is None:
+            return jnp.full((len(optimum.conditions),) * 2, jnp.nan)
+        terms = problem.terms(at)
+        own = optimum.covariance if efficient else None
+        own = sample.covariance(Columnwise(lambda rows: jax.lax.collapse(terms(rows), 0, -1)), own)
+        if first_stage:
+            return own
+        left = jnp.diag(whole := through_stages()) > _REMOVED * jnp.diag(own)
+        return whole * jnp.outer(left, left)
+
+    def overid() -> Test:
+        return _overid(sample, optimum, covariance(), efficient and weighting == "cue")
+
+    params = jax.tree.map(lambda leaf: jnp.where(status.code == 0, leaf, jnp.nan), optimum.params)
+    return FoundByGMM(params, status, optimum.bread if efficient else None, overidentified, lambda: sample.once(overid))
+
+
+def _overid(sample: Means, optimum: Optimum, covariance: Float[Array, "m m"], updated: bool) -> Test:
+    """If the weight was continuously ``updated``, the minimum is not where the fixed-weight criterion has one."""
+    if optimum.root.ndim > 2:
         return criterion_test(optimum.conditions, optimum.jacobian, optimum.root, covariance)
-
-    def _check_sizes(self, shape: tuple[int, ...], k: int) -> None:
-        m = int(np.prod(shape))
-        if m < k:
-            raise InputError(f"{m} moment conditions cannot identify {k} parameters; add moments or fix a parameter")
-        if m > _MAX_CONDITIONS:
-            raise InputError(f"{m:,} moment conditions are more than the limit of {_MAX_CONDITIONS:,}")
-        square = (shape[-1], shape[-1])
-        if not isinstance(self.weighting, str) and self.weighting.shape not in (square, (*shape, shape[-1])):
-            raise InputError(
-                f"the weight matrix must be {square}, not {self.weighting.shape}; complex conditions count twice"
-            )
+    test = distance_test(optimum.conditions, optimum.jacobian, covariance, sample.units)
+    criterion = sample.kept * jnp.sum((optimum.root @ optimum.conditions) ** 2)
+    return Test.chi_square(criterion, test.df, test.null, len(covariance)) if updated else test
 
 
-def _as_mean(term: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(term.shape, complex if jnp.issubdtype(term.dtype, jnp.complexfloating) else float)
+def require_functions(moments: Any, transform: Any) -> None:
+    if not callable(moments) or not (transform is None or callable(transform)):
+        raise InputError("moments and transform must be functions, as in lambda params, row: row - params")
+
+
+def as_weighting(weighting: Any, of_one_row: Callable[[], PyTree]) -> str | Array:
+    """A scheme's name, or a checked matrix. One with labels is matched to the names of the conditions of one row."""
+    if isinstance(weighting, str):
+        require_choice("weighting, if it is no matrix,", weighting, ("two-step", "iterated", "cue"))
+        return weighting
+    if is_labelled(weighting):
+        shapes = jax.eval_shape(of_one_row)
+        named = isinstance(shapes, Mapping) or hasattr(shapes, "_fields")
+        weighting = by_term("weighting", weighting, leaf_labels(shapes) if named else None)
+    matrix = as_array("weighting", weighting).astype(float)
+    if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2]:
+        raise InputError(f"a weight matrix must be square, not of shape {matrix.shape}")
+    if not isinstance(matrix, Tracer):
+        values = np.asarray(matrix)
+        scale = np.sqrt(np.abs(np.diagonal(values, axis1=-2, axis2=-1))) + 1e-300
+        scaled = values / scale[..., None] / scale[..., None, :]
+        if not np.allclose(scaled, scaled.mT, atol=1e-6) or np.linalg.eigvalsh(scaled).min() < -1e-9:
+            raise InputError("a weight matrix must be symmetric, with no negative eigenvalue")
+    return (matrix + matrix.mT) / 2
+
+
+def _check_sizes(shape: tuple[int, ...], k: int, weighting: str | Array) -> None:
+    m, square = int(np.prod(shape)), (shape[-1], shape[-1])
+    if m < k:
+        raise InputError(f"{m} moment conditions cannot identify {k} parameters; add moments or fix a parameter")
+    if m > _MAX_CONDITIONS:
+        raise InputError(f"{m:,} moment conditions are more than the limit of {_MAX_CONDITIONS:,}")
+    if not isinstance(weighting, str) and weighting.shape not in (square, (*shape, shape[-1])):
+        raise InputError(f"the weight matrix must be {square}, not {weighting.shape}; complex conditions count twice")

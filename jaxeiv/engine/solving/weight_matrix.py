@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxeiv.engine.linalg import whitener
+from jaxeiv.engine.means import Means
 from jaxeiv.engine.rows.columns import add_up, combine, on_columns
-from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.variance.influence import derivative_only
 
 
@@ -25,19 +25,19 @@ class WeightMatrix:
         drift: For a vector v, returns zeros whose derivative equals that of ``covariance @ v``.
     """
 
-    sample: Sample
+    sample: Means
     covariance: Float[Array, "... m m"]
     drift: Callable[[Float[Array, "... m"]], Float[Array, "... m"]]
 
     @classmethod
-    def from_covariance(cls, sample: Sample, covariance: Float[Array, "... m m"]) -> "WeightMatrix":
+    def from_covariance(cls, sample: Means, covariance: Float[Array, "... m m"]) -> "WeightMatrix":
         """The inverse of any function of means."""
         fixed = sample.once(lambda: covariance)
         return cls(sample, fixed, lambda vector: derivative_only(jnp.matvec(covariance - fixed, vector)))
 
     @classmethod
     def from_terms(
-        cls, sample: Sample, fn: Callable[[Any], Float[Array, "... m"]], pooled: bool = True
+        cls, sample: Means, fn: Callable[[Any], Float[Array, "... m"]], pooled: bool = True
     ) -> "WeightMatrix":
         """The inverse of ``sample.spread(fn, pooled)``."""
         if pooled and (sample.clustered or sample.serial_weights):
@@ -54,7 +54,7 @@ class WeightMatrix:
 
     @classmethod
     def from_form(
-        cls, sample: Sample, covariance: Float[Array, "... m m"], form: Callable[[Array, Array, Any], Float[Array, "b"]]
+        cls, sample: Means, covariance: Float[Array, "... m m"], form: Callable[[Array, Array, Any], Float[Array, "b"]]
     ) -> "WeightMatrix":
         """The inverse of a known `Sample.spread` over rows. For a row's terms t, ``form(u, v, rows)`` is (u't)(v't)."""
 

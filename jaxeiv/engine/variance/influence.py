@@ -152,6 +152,10 @@ class _Replay:
         return ravel_pytree(inner.value)[1](value), inner.aux
 
 
+class _Branching(BaseException):
+    """Ends a replay at a `Tape.branch`, whose function it carries."""
+
+
 def _for_each_output(fn: Callable[[PyTree], PyTree], stacked: PyTree) -> PyTree:
     """``vmap(fn)``. A lone output goes without, since an axis of length 1 makes XLA copy what it could transpose."""
     if len(jax.tree.leaves(stacked)[0]) != 1:
@@ -169,6 +173,12 @@ class Tape:
     def __init__(self, table: Table) -> None:
         self._table = table
         self._state: list[Any] | _Replay | None = None
+        self._recorded: Callable[[], Any] = tuple  # the computation that is being recorded
+
+    @property
+    def is_blank(self) -> bool:
+        """Whether a recording has begun, and has no sum yet."""
+        return isinstance(self._state, list) and not any(isinstance(entry, _Record) for entry in self._state)
 
     def once(self, thunk: Callable[[], Any]) -> Any:
         """``thunk()``, which a replay takes as a constant."""
@@ -203,8 +213,39 @@ class Tape:
     def linearize(self, fn: Callable[..., tuple[PyTree, Any]], *inputs: PyTree) -> Linearized:
         """``fn(*inputs)``, which returns a result to differentiate and anything else."""
         records: list[Any] = []
+        outer, self._recorded = self._recorded, partial(fn, *inputs)
         with self._using(records):
             value, aux = fn(*inputs)
+        self._recorded = outer
+        return Linearized(value, aux, *self._derivatives(records, fn, inputs))
+
+    def branch(self, thunk: Callable[[], PyTree]) -> Callable[[], Influence] | None:
+        """A function that finds the influences on ``thunk()`` through all that is on the tape; None off the tape.
+
+        Only when it is called is the computation replayed up to here, with ``thunk`` in place of the rest.
+        """
+        if isinstance(self._state, _Replay) and next(self._state.records) is _Branching:
+            raise _Branching(thunk)
+        if not isinstance(self._state, list):
+            return None
+        before, whole = list(self._state), self._recorded
+        self._state.append(None)
+
+        def branched() -> Any:
+            try:
+                whole()
+            except _Branching as branching:
+                return branching.args[0](), None
+
+        def influence() -> Influence:
+            with self._using(records := [*before, _Branching]):
+                thunk()
+            return self._derivatives(records, branched, ())[0]
+
+        return influence
+
+    def _derivatives(self, records: list[Any], fn: Callable, inputs: tuple) -> tuple[Influence, list[Array]]:
+        """Those of `Linearized`, from a replay of ``fn(*inputs)``."""
         entries = [entry for entry in records if isinstance(entry, _Record)]
         arrays, rest = eqx.partition(inputs, eqx.is_inexact_array)
         (leaves, structure), sums = jax.tree.flatten(arrays), []
@@ -221,8 +262,7 @@ class Tape:
         if waiting := [i for i in needed if sums[i] and sums[i].waits]:
             shared = self._shared_reverse_pass([(sums[i], earlier[i]) for i in waiting], leaves)
             jacobian = jax.tree.map(jnp.add, jacobian, _for_each_output(shared, [derivatives[i] for i in waiting]))
-        influence = _influence([entries[i] for i in needed], [derivatives[i] for i in needed], k)
-        return Linearized(value, aux, influence, jacobian)
+        return _influence([entries[i] for i in needed], [derivatives[i] for i in needed], k), jacobian
 
     def _shared_reverse_pass(self, sums: list[tuple[_ReplayedSum, list]], inputs: list[Array]) -> Callable:
         """From coefficients for each of the sums, the gradient of the total with respect to the inputs."""

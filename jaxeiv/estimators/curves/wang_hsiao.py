@@ -15,10 +15,7 @@ from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.estimator import Solution
 from jaxeiv.engine.result import Concern
 from jaxeiv.engine.sample import Sample
-from jaxeiv.engine.solving.optimum import solve_weighted
-from jaxeiv.engine.solving.problem import Problem
 from jaxeiv.engine.solving.search import detached, search
-from jaxeiv.engine.solving.weight_matrix import WeightMatrix
 from jaxeiv.engine.status import Failure, Status
 from jaxeiv.estimators.common import papers
 from jaxeiv.estimators.curves.curve import CurveEstimator, curve_status
@@ -132,14 +129,13 @@ class WangHsiao(CurveEstimator):
         pull = _PULL * jnp.maximum(alive * edge, first.weakness) ** 2
         pulled = self._pull_to_start(sample, first, pull)
 
-        def conditions(params: PyTree, _: None) -> Array:
+        def conditions(params: PyTree) -> Array:
             return jnp.append(_conditions(on_grid(params), smooth, bandwidth, reach), pulled(params))[:, None]
 
         # The conditions count equally. The weight's size only tells the solver how much precision is worth having.
         variance = sample.once(lambda: smooth.bins[..., 2].sum() / first.size)
-        weight = WeightMatrix.from_covariance(sample, variance.reshape(1, 1, 1))
         start = sample.once(lambda: detached(lambda: self._start(first, smooth, variance, hopeless=pull > 0)))
-        optimum = solve_weighted(Problem(sample, None, conditions, self.optimizer), start, weight)
+        optimum = sample.minimum_distance(conditions, start, variance.reshape(1, 1, 1), self.optimizer)
         values = sample.once(lambda: on_grid(optimum.params))
         stuck = Status.require(~alive | (optimum.status.code != Failure.NOT_CONVERGED), Failure.CURVE_ALIVE)
         return Solution(

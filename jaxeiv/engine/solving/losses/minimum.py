@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxeiv.engine.linalg import general_inverse
-from jaxeiv.engine.sample import Sample
+from jaxeiv.engine.means import Means
 from jaxeiv.engine.solving.losses.descent import Descent
 from jaxeiv.engine.solving.losses.expansion import Curvature, Expand, Expansion
 from jaxeiv.engine.solving.optimum import implicit_root
@@ -62,7 +62,7 @@ def _verdict(expand: Expand, at: Expansion, found: Descent, start: Array) -> Sta
 
 
 def differentiate_minimum(
-    sample: Sample, expand: Expand, gradient: Callable[..., Array], found: Descent, start: Array
+    sample: Means, expand: Expand, gradient: Callable[..., Array], found: Descent, start: Array
 ) -> Minimum:
     """By the implicit function theorem on a gradient of 0.
 

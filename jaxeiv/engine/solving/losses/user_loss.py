@@ -1,40 +1,37 @@
-"""A user's own loss, as an estimator."""
+"""Minimising the mean of a user's own loss."""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
-from jaxeiv.engine.compiling.traced import keyed_optimizer, traced
-from jaxeiv.engine.compiling.users_code import Functions, TakesFunctions
 from jaxeiv.engine.errors import InputError
-from jaxeiv.engine.estimator import Estimator, Solution
+from jaxeiv.engine.means import Means
 from jaxeiv.engine.rows.columns import cross, on_columns, stored
-from jaxeiv.engine.rows.shares import share_shapes, validated_shares, with_shares
 from jaxeiv.engine.rows.table import Block
-from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.solving.losses.descent import Descent, descend
 from jaxeiv.engine.solving.losses.expansion import Expansion
 from jaxeiv.engine.solving.losses.minimum import differentiate_minimum
 from jaxeiv.engine.solving.losses.optax_descent import descend_with
 from jaxeiv.engine.solving.optimizers import Optimizer
 from jaxeiv.engine.solving.search import detached
+from jaxeiv.engine.status import Status
 
 _MAX_PARAMETERS = 2000
 _COLUMNS_AT_ONCE = 32  # of the Hessian; each holds a copy of all that the loss computes for a block
 
 
 class MeanLoss:
-    """The mean of ``of_row(theta, row)`` and its derivatives, each from one pass over the rows."""
+    """The mean of ``loss(params, row)`` and its derivatives in the flattened parameters, each from one pass."""
 
-    def __init__(self, sample: Sample, of_row: Callable[[Array, Any], Array]) -> None:
-        self._sample, self._of_row = sample, of_row
+    def __init__(self, sample: Means, loss: Callable[[PyTree, Any], Any], init: PyTree) -> None:
+        unravel = ravel_pytree(init)[1]
+        self._sample, self._of_row = sample, lambda theta, row: _as_number(loss(unravel(theta), row))
 
     def _total(self, theta: Array, block: Block) -> Array:
         return on_columns(partial(self._of_row, theta))(block.rows) @ (block.count * block.share)
@@ -68,43 +65,39 @@ class MeanLoss:
         return self._sample.sum_of_blocks(of_block)
 
 
-class UserLoss(Estimator, TakesFunctions):
-    """The arguments of `minimize`, and the columns whose validated ``shares`` the loss reads."""
+class FoundByMinimize(NamedTuple):
+    """What `Sample.minimize` returns. ``progress`` has the ``details`` of `jaxeiv.minimize`."""
 
-    loss: Callable[[PyTree, Any], Any]
-    init: PyTree
-    optimizer: Optimizer | None
-    max_steps: int | None
-    shares: tuple[str, ...] = eqx.field(static=True, default=())
+    params: PyTree
+    status: Status
+    progress: dict[str, PyTree]
 
-    def of_one_row(self, row: PyTree, params: PyTree) -> Any:
-        return self.loss(params, row)
 
-    def traced_functions(self, row: PyTree) -> Functions:
-        loss = traced(self.loss, self.init, share_shapes(row, self.shares))
-        return {"loss": loss, "optimizer": keyed_optimizer(self.optimizer, self.init)}
+def solve_loss(
+    sample: Means, loss: Callable[[PyTree, Any], Any], init: PyTree, optimizer: Optimizer | None, max_steps: int | None
+) -> FoundByMinimize:
+    (start, unravel), mean = ravel_pytree(init), MeanLoss(sample, loss, init)
+    if len(start) > _MAX_PARAMETERS:
+        raise InputError(
+            f"{len(start):,} parameters are more than the limit of {_MAX_PARAMETERS:,}, since standard errors need "
+            "the whole Hessian; train a larger model in a loop of your own"
+        )
 
-    def mean_loss(self, sample: Sample) -> MeanLoss:
-        unravel, shares = ravel_pytree(self.init)[1], validated_shares(sample.mean, self.shares)
-        return MeanLoss(sample, lambda theta, row: _as_number(self.loss(unravel(theta), with_shares(row, shares))))
+    def search() -> Descent:
+        if optimizer is None:
+            return descend(mean.expand, start, max_steps)
+        return descend_with(optimizer, mean.value_and_gradient, mean.spread, init, max_steps)
 
-    def solve(self, sample: Sample) -> Solution:
-        (start, unravel), loss = ravel_pytree(self.init), self.mean_loss(sample)
-        if len(start) > _MAX_PARAMETERS:
-            raise InputError(
-                f"{len(start):,} parameters are more than the limit of {_MAX_PARAMETERS:,}, since standard errors need "
-                "the whole Hessian; train a larger model in a loop of your own"
-            )
+    found = sample.once(lambda: detached(search))
+    minimum = differentiate_minimum(sample, mean.expand, mean.gradient, found, start)
+    progress = {"last": unravel(found.theta), "loss": minimum.at.value, "steps": found.steps}
+    params = unravel(jnp.where(minimum.status.code == 0, minimum.theta, jnp.nan))
+    return FoundByMinimize(params, minimum.status, progress)
 
-        def search() -> Descent:
-            if self.optimizer is None:
-                return descend(loss.expand, start, self.max_steps)
-            return descend_with(self.optimizer, loss.value_and_gradient, loss.spread, self.init, self.max_steps)
 
-        found = sample.once(lambda: detached(search))
-        minimum = differentiate_minimum(sample, loss.expand, loss.gradient, found, start)
-        progress = {"last": unravel(found.theta), "loss": minimum.at.value, "steps": found.steps}
-        return Solution(unravel(minimum.theta), status=minimum.status, progress=progress)
+def require_loss(loss: Any) -> None:
+    if not callable(loss):
+        raise InputError("loss must be a function, as in lambda params, row: (row - params) ** 2")
 
 
 def _as_number(loss: Any) -> Float[Array, ""]:
