@@ -38,6 +38,11 @@ TESTS = {
     for path in Path(__file__).parent.rglob("*.py")
 }
 MAY_SEE_INSIDE = {"support/internals.py", "support/program_cache.py", "engine/test_fast_paths.py"}
+BEHIND_THE_VIEW = {"ModelData", "model_data", "Inputs", "inputs", "Recoding", "recoding", "prepare"}
+MAY_SEE_ARRAYS = {"formulas.model_data", "formulas.padding"} | {
+    f"fitting.{name}"
+    for name in ("result", "coefficients", "estimation", "refits", "prediction", "marginal_effects.averages", "stored")
+}
 ESTIMATORS = {name for name in eiv.__all__ if eiv.Estimator in getattr(getattr(eiv, name), "__mro__", ())[1:]}
 
 
@@ -105,6 +110,16 @@ def repeated_class_names(sources):
     return [name for name, count in Counter(node.name for _, node in nodes(sources, ast.ClassDef)).items() if count > 1]
 
 
+def looks_behind_the_view(sources):
+    """Where a fit's data are used as the engine takes them. Everything else reads `DataView`."""
+    upper = {name: text for name, text in sources.items() if name.partition(".")[0] in LAYERS[:5]}
+    return [
+        (name, word)
+        for name, node in nodes(upper, ast.alias | ast.Attribute)
+        if (word := getattr(node, "attr", None) or node.name) in BEHIND_THE_VIEW and name not in MAY_SEE_ARRAYS
+    ]
+
+
 def private_names_in_tests(tests):
     """Modules that are imported or reached as attributes of the package, and what a fit holds for its own use."""
     tests = {name: text for name, text in tests.items() if name not in MAY_SEE_INSIDE}
@@ -126,7 +141,11 @@ def private_names_in_tests(tests):
             found = getattr(found, word)
         return False
 
-    return [(name, path) for name, path in used if is_private(path) or path.endswith((".model_data", ".recoded"))]
+    return [
+        (name, path)
+        for name, path in used
+        if is_private(path) or path.endswith((".model_data", ".recoded", "fit.view"))
+    ]
 
 
 def test_imports_point_down_and_make_no_circle():
@@ -140,6 +159,14 @@ def test_nothing_outside_estimators_asks_which_one_it_has():
 
 def test_modules_talk_through_public_members():
     assert len(private_uses(SOURCES)) <= 12, private_uses(SOURCES)
+
+
+def test_a_fits_data_are_read_through_its_view():
+    assert looks_behind_the_view(SOURCES) == []
+
+
+def test_the_migrations_know_no_class_of_the_library():
+    assert imports(SOURCES)["fitting.migrations"] == set()
 
 
 def test_a_class_name_has_one_meaning():
@@ -158,6 +185,8 @@ def test_a_class_name_has_one_meaning():
         (questions_about_estimators, "cli.output", "type(estimator).__name__ == 'Cumulant'"),
         (private_uses, "report.export", "fit._influence"),
         (private_uses, "report.export", "from jaxeiv.fitting.summary import _facts"),
+        (looks_behind_the_view, "report.export", "fit.model_data.view"),
+        (looks_behind_the_view, "fitting.summary", "from jaxeiv.engine.run import Inputs"),
         (repeated_class_names, "report.markup", "class Row: ..."),
     ],
 )

@@ -16,7 +16,6 @@ from jaxtyping import Array, Float, PyTree
 from jaxeiv.engine.compiling.compiled import compiled
 from jaxeiv.engine.compiling.traced import traced_once
 from jaxeiv.engine.estimator import Estimator, Solution
-from jaxeiv.engine.pickles import storable
 from jaxeiv.engine.result import Concern, Estimate, Quantity, Test
 from jaxeiv.engine.rows.row import input_names
 from jaxeiv.engine.rows.table import Table
@@ -30,7 +29,6 @@ from jaxeiv.engine.variance.jackknife import leave_out
 from jaxeiv.engine.variance.least_variance import with_least_variances
 
 
-@storable
 class Inputs(eqx.Module):
     """Everything that an estimate depends on. ``absorbed`` counts the degrees of freedom that fixed effects took."""
 

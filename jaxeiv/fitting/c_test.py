@@ -2,32 +2,26 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxeiv.engine.errors import InputError
-from jaxeiv.engine.estimator import Estimator
 from jaxeiv.engine.result import Test
-from jaxeiv.engine.run import evaluate
-from jaxeiv.engine.sample import Sample
+from jaxeiv.engine.wording import argument
 from jaxeiv.fitting.coefficients import Coefficients
 from jaxeiv.fitting.lookup import as_terms, no_such_term
-from jaxeiv.formulas.model_data import instrument_basis
-from jaxeiv.formulas.padding import padded
+from jaxeiv.fitting.refits import subset_test
 from jaxeiv.formulas.phrases import listed
 
 
 def c_test(fit: Coefficients, instruments: Any) -> Test:
     """`Fit.c_test`."""
-    design, inputs = fit.model_data.design, padded(fit.model_data.inputs).inputs
-    known = list(design.raw.instruments)
+    known = list(fit.view.raw.instruments)
     if not known:
-        raise InputError("the C test is for outside instruments, and this fit has none; give instruments=")
+        raise InputError(
+            "the C test is for outside instruments, and this fit has none; give " + argument("instruments")
+        )
     names = known if instruments is None else _labels(instruments, known)
-    k, basis = len(design.raw.controls), instrument_basis(design)
-    change = np.eye(len(known)) if basis is None else basis.slopes[k:, k:]
-    suspect = np.pad(change.T * np.isin(known, names), (0, inputs.widths["instruments"] - len(known)))
-    test = jax.device_get(evaluate(inputs, _subset_test, suspect))
+    test = subset_test(fit, np.isin(known, names))
     if test.df != len(names):
         raise InputError(
             f"without {listed(names)} too few instruments or clusters are left to test against; name fewer instruments"
@@ -49,7 +43,3 @@ def _labels(instruments: Any, known: list[str]) -> list[str]:
                 raise InputError(f"among the instruments {no_such_term(part, known)}")
             names += own
     return list(dict.fromkeys(names))
-
-
-def _subset_test(estimator: Estimator, sample: Sample, suspect: Any) -> Test:
-    return estimator.subset_test(sample, suspect)

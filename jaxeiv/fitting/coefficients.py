@@ -3,7 +3,6 @@
 from functools import cached_property
 from typing import Any, Generic, TypeVar
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -16,7 +15,10 @@ from jaxeiv.fitting.cautions.lasting_errors import lasting_errors
 from jaxeiv.fitting.cautions.many_controls import many_controls
 from jaxeiv.fitting.cautions.notes import remarks
 from jaxeiv.fitting.cautions.shares import shares_as_rows
+from jaxeiv.fitting.migrations import in_format_3
+from jaxeiv.fitting.stored import as_plain, from_plain
 from jaxeiv.formulas.model_data import ModelData
+from jaxeiv.formulas.view import make_read_only
 from jaxeiv.inference.common import require_alpha
 
 _Value = TypeVar("_Value")
@@ -36,35 +38,50 @@ class _Copied(Generic[_Value]):
 
 
 class Coefficients:
-    """The part of `Fit` that holds the estimates, and puts labels on them."""
+    """The part of `Fit` that holds the estimates, and puts labels on them.
+
+    The library reads a fit's data from ``view``, a `DataView`, and its choice of covariance from ``cov_choice``.
+    """
 
     params, bse = _Copied[pd.Series](), _Copied[pd.Series]()
     notes, warnings = _Copied[list[str]](), _Copied[list[str]]()
 
     def __init__(self, estimator: Estimator, model_data: ModelData, recoded: Estimate) -> None:
-        design, cov = model_data.design, model_data.inputs.cov
-        self.model_data, self.recoded = model_data, recoded  # the estimate in the basis of `model_data.recoding`
+        view, cov = model_data.view, model_data.cov
+        self.recoded = recoded  # the estimate in the estimator's basis
         self.estimator, self.estimate = estimator, model_data.recoding.restore(recoded)
-        for array in jax.tree.leaves((self.recoded, self.estimate)):
-            if isinstance(array, np.ndarray):
-                array.flags.writeable = False
-        self.name, self.formula, self.outcome = str(estimator), design.model.formula, design.names.y
-        terms = pd.Index(estimator.labels(design.names))
+        self._hold(model_data)
+        self.name, self.formula, self.outcome = str(estimator), view.model.formula, view.names.y
+        terms = pd.Index(estimator.labels(view.names))
         self.params = pd.Series(flat(self.estimate.params), terms, name="estimate")
         self.bse = pd.Series(flat(self.estimate.bse), terms, name="std_error")
         nobs = float(recoded.nobs)
         self.nobs = int(nobs) if nobs.is_integer() else nobs
         self.cov_note: str = cov.describe(recoded, terms[0])
-        wide = few_df(design, estimator, list(terms), self.estimate, recoded)
+        wide = few_df(view, estimator, list(terms), self.estimate, recoded)
         self.warnings = [
             *recoded.warnings,
-            *doubts(design, estimator, self.estimate),
-            *lasting_errors(design, estimator),
-            *many_controls(design, estimator, self.estimate),
-            *shares_as_rows(design, estimator, cov),
-            *(wide if design.cluster else []),
+            *doubts(view, estimator, self.estimate),
+            *lasting_errors(view, estimator),
+            *many_controls(view, estimator, self.estimate),
+            *shares_as_rows(view, estimator, cov),
+            *(wide if view.cluster else []),
         ]
-        self.notes = [*design.notes, *remarks(design, estimator, cov, recoded), *([] if design.cluster else wide)]
+        self.notes = [*view.notes, *remarks(view, estimator, cov, recoded), *([] if view.cluster else wide)]
+
+    def _hold(self, model_data: ModelData) -> None:
+        self.model_data, self.view, self.cov_choice = model_data, model_data.view, model_data.cov
+        make_read_only((self.recoded, self.estimate))
+
+    def __getstate__(self) -> dict[str, Any]:
+        left_out = ("model_data", "view", "cov_choice", "_influence")
+        results = {name: value for name, value in vars(self).items() if name not in left_out}
+        return {"results": results, "data": as_plain(self.model_data)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = in_format_3(state)
+        vars(self).update(state["results"])
+        self._hold(from_plain(state["data"]))
 
     @property
     def df(self) -> pd.Series:
@@ -94,9 +111,7 @@ class Coefficients:
         labels, values = [], []
         for name, extra in self.estimate.extras.items():
             scalar = np.ndim(extra.value) == 0
-            labels += (
-                [name] if scalar else self.estimator.extra_labels(name, np.size(extra.value), self.model_data.names)
-            )
+            labels += [name] if scalar else self.estimator.extra_labels(name, np.size(extra.value), self.view.names)
             values += zip(np.ravel(extra.value), np.ravel(extra.se), strict=True)
         return pd.DataFrame(values, pd.Index(labels), pd.Index(["estimate", "std_error"]), dtype=float)
 
@@ -142,7 +157,7 @@ class Coefficients:
             >>> fit.influence().shape
             (3010, 2)
         """
-        return pd.DataFrame(self._influence, self.model_data.design.frame.index, self.params.index, copy=True)
+        return pd.DataFrame(self._influence, self.view.frame.index, self.params.index, copy=True)
 
     @cached_property
     def _influence(self) -> np.ndarray:

@@ -9,10 +9,11 @@ from jaxeiv import inference
 from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.pytrees import flat
 from jaxeiv.engine.result import Estimate, Test
+from jaxeiv.engine.variance.covariance import HAC, Robust
 from jaxeiv.fitting.lookup import TermNames, as_terms, position_of, require_one_table, shared_terms
+from jaxeiv.fitting.refits import with_full_influences
 from jaxeiv.fitting.result import Fit
 from jaxeiv.formulas.phrases import listed
-from jaxeiv.inference.common import with_full_influences
 
 
 def difference_test(a: Fit, b: Fit, terms: TermNames = None) -> Test:
@@ -35,32 +36,31 @@ def difference_test(a: Fit, b: Fit, terms: TermNames = None) -> Test:
     shared = shared_terms([a, b])
     if terms is None:
         marked = [fit for fit in (a, b) if fit.estimator.corrects] or [a, b]
-        terms = [term for term in shared if any(term in fit.model_data.names.x for fit in marked)]
+        terms = [term for term in shared if any(term in fit.view.names.x for fit in marked)]
         if not terms:
             raise InputError(f"the fits share no me() term; choose terms= among {listed(shared)}")
     terms = as_terms(terms)
     _require_same_rows(a, b)
     for fit in a, b:
         require_one_table(fit)
-    first, second = (
-        with_full_influences(fit.model_data.inputs).cov.with_length(len(a.model_data.rows)) for fit in (a, b)
-    )
+    choices = [fit.cov_choice if isinstance(fit.cov_choice, HAC) else Robust() for fit in (a, b)]
+    first, second = (cov.with_length(len(a.view.rows)) for cov in choices)
     if not eqx.tree_equal(first, second):
         raise InputError("the fits allow for serial correlation differently; give both the same cov=")
-    cluster = np.column_stack(a.model_data.design.cluster) if a.model_data.design.cluster else None
-    options = {"counts": a.model_data.design.row_counts, "cluster": cluster, "cov": first}
+    cluster = np.column_stack(a.view.cluster) if a.view.cluster else None
+    options = {"counts": a.view.row_counts, "cluster": cluster, "cov": first}
     test = inference.difference_test(_only(a, terms), _only(b, terms), range(len(terms)), **options)
     return replace(test, null=f"{a.name} and {b.name} estimate the same value for {listed(terms)}")
 
 
 def _only(fit: Fit, terms: list[str]) -> Estimate:
-    at, full = [position_of(term, fit.params.index) for term in terms], fit.model_data.with_influences(full=True)
+    at, full = [position_of(term, fit.params.index) for term in terms], with_full_influences(fit)
     by_term = {"params": flat(full.params)[at], "bse": flat(full.bse)[at], "df": full.df[at]}
     return replace(full, **by_term, cov=full.cov[np.ix_(at, at)], influence=np.asarray(full.influence)[:, at])
 
 
 def _require_same_rows(a: Fit, b: Fit) -> None:
-    first, second = a.model_data.design.frame, b.model_data.design.frame
+    first, second = a.view.frame, b.view.frame
     if not first.index.equals(second.index):
         raise InputError(
             f"the fits use different rows ({len(first):,} and {len(second):,}) or another order; fit both to one "
@@ -69,7 +69,7 @@ def _require_same_rows(a: Fit, b: Fit) -> None:
     for name in first.columns.intersection(second.columns):
         if not np.array_equal(first[name].to_numpy(), second[name].to_numpy()):
             raise InputError(f"the fits use different rows: their values of {name} differ")
-    if not np.array_equal(a.model_data.design.row_counts, b.model_data.design.row_counts):
+    if not np.array_equal(a.view.row_counts, b.view.row_counts):
         raise InputError("the fits have different counts; give both the same counts=")
-    if not np.array_equal(a.model_data.design.cluster, b.model_data.design.cluster):
+    if not np.array_equal(a.view.cluster, b.view.cluster):
         raise InputError("the fits have different clusters; give both the same cluster=")

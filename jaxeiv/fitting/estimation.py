@@ -7,26 +7,30 @@ from dataclasses import replace
 import jax
 import numpy as np
 
+from jaxeiv.engine.estimator import Estimator
 from jaxeiv.engine.result import Estimate
 from jaxeiv.engine.run import Inputs, run
 from jaxeiv.engine.status import Failure, Status
-from jaxeiv.engine.variance.covariance import Bootstrap
+from jaxeiv.engine.variance.covariance import Bootstrap, Covariance
 from jaxeiv.engine.wording import argument
-from jaxeiv.formulas.design import Design
 from jaxeiv.formulas.model_data import ModelData
 from jaxeiv.formulas.padding import padded
 from jaxeiv.formulas.phrases import listed
+from jaxeiv.formulas.view import DataView
 
 
-def estimate_or_raise(data: ModelData, prefix: str, fits: int = 1) -> Estimate:
-    """The estimate in the basis of ``data.recoding``, as one of so many ``fits``. An error starts with ``prefix``."""
-    shared = padded(data.inputs, fits)
+def estimate_or_raise(data: ModelData, prefix: str, fits: int = 1, **changes: Estimator | Covariance) -> Estimate:
+    """The estimate in the basis of ``data.recoding``, as one of so many ``fits``. An error starts with ``prefix``.
+
+    The ``changes`` are another ``estimator`` or ``cov``.
+    """
+    shared = padded(replace(data.inputs, **changes), fits)
     estimate = _run(shared.inputs, shared.small)
     if estimate.status.code != 0:
         raise Failure(int(estimate.status.code)).error(prefix + _in_words(estimate.status, data))
-    if data.design.measurements.outside is not None:  # its rows are no observations of the model
-        clusters = np.array([codes.max() + 1.0 for codes in data.design.cluster])
-        estimate = replace(estimate, nobs=np.asarray(data.design.row_counts.sum()), clusters=clusters)
+    if data.view.measurements.outside is not None:  # its rows are no observations of the model
+        clusters = np.array([codes.max() + 1.0 for codes in data.view.cluster])
+        estimate = replace(estimate, nobs=np.asarray(data.view.row_counts.sum()), clusters=clusters)
     return shared.stripped(estimate)
 
 
@@ -52,20 +56,20 @@ def _run(inputs: Inputs, influence: bool) -> Estimate:
 
 def _in_words(status: Status, data: ModelData) -> str:
     """A failure, with the formula's labels."""
-    design, family = data.design, data.inputs.estimator.outcome_family
-    facts = {"outcome": f"the outcome {design.names.y}"}
-    if status.code == Failure.SEPARATION and (terms := _separating(design, family.highest)):
+    view, family = data.view, data.estimator.outcome_family
+    facts = {"outcome": f"the outcome {view.names.y}"}
+    if status.code == Failure.SEPARATION and (terms := _separating(view, family.highest)):
         facts["regressors_predict"] = f"{listed(terms)} predict{'s' * (len(terms) == 1)}"
-    for term in design.model.offset:
-        facts["as_in_offset"] = ", as in " + argument("offset", f"np.log({design.model.label(term)})")
-    return status.in_words(design.names.x, **facts)
+    for term in view.model.offset:
+        facts["as_in_offset"] = ", as in " + argument("offset", f"np.log({view.model.label(term)})")
+    return status.in_words(view.names.x, **facts)
 
 
-def _separating(design: Design, highest: float) -> list[str]:
+def _separating(view: DataView, highest: float) -> list[str]:
     """The terms that do it alone: beyond some value of each, the outcome is always at one end of its range."""
-    y, found = design.raw.y[design.names.y], []
+    y, found = view.y, []
     above, below = y > 0, y < highest
-    for name, column in (design.raw.x | design.raw.controls).items():
+    for name, column in view.regressors.items():
         ends = (
             ((sign * column[below]).max(initial=-np.inf), (sign * column[above]).min(initial=np.inf))
             for sign in (1, -1)

@@ -15,9 +15,9 @@ from jaxeiv.engine.variance.covariance import HAC, Robust, Textbook
 from jaxeiv.fitting.coefficients import Coefficients
 from jaxeiv.fitting.hypotheses import estimates_frame
 from jaxeiv.formulas.demeaning import row_scale
-from jaxeiv.formulas.design import Design
 from jaxeiv.formulas.padding import bucket, stacked
 from jaxeiv.formulas.rank import Span
+from jaxeiv.formulas.view import DataView
 from jaxeiv.inference.difference import sum_of_squares
 
 _TESTS = [f"{kind}{name}" for kind in ("", "conditional_") for name in ("f", "df", "pvalue")]
@@ -52,7 +52,7 @@ class FirstStages:
 
 def has_first_stage(fit: Coefficients) -> bool:
     """Whether the fit has instruments, outside or generated."""
-    return bool(fit.model_data.design.raw.instruments) or bool(_generated(fit, np.ones((1, 1)), [np.ones(1)]))
+    return bool(fit.view.raw.instruments) or bool(_generated(fit, np.ones((1, 1)), [np.ones(1)]))
 
 
 def strengths(fit: Coefficients) -> pd.DataFrame:
@@ -64,29 +64,29 @@ def first_stages(fit: Coefficients, alpha: float) -> FirstStages:
     """`Fit.first_stage`."""
     if not has_first_stage(fit):
         raise InputError(f"{fit.name} was fitted with no instruments, so it has no first stage")
-    design = fit.model_data.design
-    root = np.sqrt(np.ones(len(design.rows)) if design.mass is None else design.mass)[:, None]
-    scale = row_scale(design, fit.estimator)
-    scale = np.ones(len(design.rows)) if scale is None else scale
-    controls = _orthonormal([scale * column for column in _controls(design)], root)
+    view = fit.view
+    root = np.sqrt(np.ones(len(view.rows)) if view.mass is None else view.mass)[:, None]
+    scale = row_scale(view, fit.estimator)
+    scale = np.ones(len(view.rows)) if scale is None else scale
+    controls = _orthonormal([scale * column for column in _controls(view)], root)
 
     def net(columns: list[np.ndarray]) -> np.ndarray:
         """Less the controls, and times the root of the weights."""
-        matrix = root * np.array([c - np.average(c, weights=design.mass) * design.model.intercept for c in columns]).T
+        matrix = root * np.array([c - np.average(c, weights=view.mass) * view.model.intercept for c in columns]).T
         return matrix - controls @ (controls.T @ matrix)
 
-    x = net([scale * column for column in design.within.x.values()])
+    x = net([scale * column for column in view.within.x.values()])
     instruments = _instruments(fit, x / root, scale)
     z = net(list(instruments.values()))
     lengths = [1e-9 * float(np.linalg.norm(root[:, 0] * column)) for column in instruments.values()]
     kept = Span.of(list(z.T), False, lengths).independent(range(len(instruments)))
     (z, triangle), names = np.linalg.qr(z[:, kept]), [list(instruments)[at] for at in kept]
-    regression = _Regression(fit, z, controls.shape[1] + design.model.intercept)
+    regression = _Regression(fit, z, controls.shape[1] + view.model.intercept)
 
     loadings, back = z.T @ x, np.linalg.inv(triangle)
     shea = np.diag(np.linalg.inv(x.T @ x)) / np.diag(np.linalg.inv(loadings.T @ loadings))
     frames, rows = {}, {}
-    for j, term in enumerate(design.raw.x):
+    for j, term in enumerate(view.raw.x):
         own, cov = loadings[:, j], regression.covariance(x[:, j])
         errors = np.sqrt(np.diag(back @ cov @ back.T))
         frames[term] = estimates_frame(names, back @ own, errors, np.full(len(names), regression.df), alpha)
@@ -100,8 +100,8 @@ def first_stages(fit: Coefficients, alpha: float) -> FirstStages:
     return FirstStages(pd.concat(frames, names=["term", "instrument"]), pd.DataFrame(rows, _MEASURES).T)
 
 
-def _controls(design: Design) -> list[np.ndarray]:
-    return [c - np.average(c, weights=design.mass) * design.model.intercept for c in design.within.controls.values()]
+def _controls(view: DataView) -> list[np.ndarray]:
+    return [c - np.average(c, weights=view.mass) * view.model.intercept for c in view.within.controls.values()]
 
 
 def _orthonormal(columns: list[np.ndarray], root: np.ndarray) -> np.ndarray:
@@ -114,14 +114,14 @@ def _generated(fit: Coefficients, residuals: np.ndarray, drivers: list[np.ndarra
 
 def _instruments(fit: Coefficients, residuals: np.ndarray, scale: np.ndarray) -> dict[str, np.ndarray]:
     """Those that the estimator generates from the ``residuals`` of x, and then the outside ones."""
-    design, made = fit.model_data.design, []
-    drivers = design.raw.drivers or design.raw.controls
+    view, made = fit.view, []
+    drivers = view.raw.drivers or view.raw.controls
     if fit.estimator.takes_input("drivers"):
-        made = _generated(fit, residuals, [c - np.average(c, weights=design.mass) for c in drivers.values()])
-    if made and design.effects is not None:
-        made = [column / scale for column in design.effects.remove([scale * column for column in made])]
-    labels = [f"{driver}:residual[{term}]" for term in design.raw.x for driver in drivers]
-    outside = {name: scale * column for name, column in design.within.instruments.items()}
+        made = _generated(fit, residuals, [c - np.average(c, weights=view.mass) for c in drivers.values()])
+    if made and view.effects is not None:
+        made = [column / scale for column in view.effects.remove([scale * column for column in made])]
+    labels = [f"{driver}:residual[{term}]" for term in view.raw.x for driver in drivers]
+    outside = {name: scale * column for name, column in view.within.instruments.items()}
     return dict(zip(labels, made, strict=False)) | outside
 
 
@@ -129,11 +129,11 @@ class _Regression:
     """Least squares on orthonormal instruments ``z``. Like the targets, they include the root of the weights."""
 
     def __init__(self, fit: Coefficients, z: np.ndarray, controls: int) -> None:
-        inputs, self._design = fit.model_data.inputs, fit.model_data.design
-        self._z, self._cov = z, inputs.cov if isinstance(inputs.cov, HAC | Textbook) else Robust()
+        self._view = fit.view
+        self._z, self._cov = z, fit.cov_choice if isinstance(fit.cov_choice, HAC | Textbook) else Robust()
         n, clusters = float(fit.nobs), np.ravel(fit.estimate.clusters)
         self._n, self._factor, self.df = n, 1.0, np.inf
-        absorbed = 0 if self._design.effects is None else self._design.effects.rank(self._design.cluster)
+        absorbed = 0 if self._view.effects is None else self._view.effects.rank(self._view.cluster)
         if isinstance(self._cov, Textbook) and self._cov.small:
             spare = n - absorbed - controls - z.shape[1]
             self._factor, self.df = (n - bool(clusters.size)) / spare, spare
@@ -147,15 +147,15 @@ class _Regression:
 
     def covariance(self, target: np.ndarray) -> np.ndarray:
         """That of the coefficients."""
-        z, design = self._z, self._design
+        z, view = self._z, self._view
         residual = target - z @ (z.T @ target)
         if isinstance(self._cov, Textbook) and self._cov.iid:
             return self._factor * (residual @ residual / self._n) * np.eye(z.shape[1])
-        scores = z * (residual / design.row_counts)[:, None]
+        scores = z * (residual / view.row_counts)[:, None]
         if not isinstance(self._cov, HAC):
-            return self._factor * _outer_products(scores, design)
+            return self._factor * _outer_products(scores, view)
         size = bucket(len(z))
-        table = make_table(stacked(list(scores.T), size), None, stacked([design.row_counts], size)[:, 0], None, True)
+        table = make_table(stacked(list(scores.T), size), None, stacked([view.row_counts], size)[:, 0], None, True)
         return self._factor * jax.device_get(sum_of_squares(table, self._cov.with_length(size))[0])
 
     def test(self, coefficients: np.ndarray, cov: np.ndarray, df: int) -> list[Any]:
@@ -167,19 +167,19 @@ class _Regression:
         return [wald / df, df, tail]
 
 
-def _outer_products(scores: np.ndarray, design: Design) -> np.ndarray:
+def _outer_products(scores: np.ndarray, view: DataView) -> np.ndarray:
     """Summed over rows or clusters. With two ways, their cells are taken off unless that leaves a negative variance."""
-    counted = scores * design.row_counts[:, None]
+    counted = scores * view.row_counts[:, None]
 
     def by(codes: np.ndarray) -> np.ndarray:
         totals = np.array([np.bincount(codes, column) for column in counted.T])
         return totals @ totals.T
 
-    if not design.cluster:
+    if not view.cluster:
         return counted.T @ scores
-    total = np.sum([by(codes) for codes in design.cluster], axis=0)
-    if len(design.cluster) == 1:
+    total = np.sum([by(codes) for codes in view.cluster], axis=0)
+    if len(view.cluster) == 1:
         return total
-    first, second = design.cluster
+    first, second = view.cluster
     net = total - by(np.unique(first * (second.max() + 1) + second, return_inverse=True)[1])
     return net if np.linalg.eigvalsh(net)[0] > 0 else total

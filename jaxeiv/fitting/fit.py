@@ -105,10 +105,9 @@ def fit_group(task: Task, positions: np.ndarray | None, suspect: ColumnNames, pr
             result.estimate, diagnostics=result.estimate.diagnostics | {"c_test": result.c_test(suspect)}
         )
     with one_thread_at_a_time():
-        disorder = task.order_warnings(result.model_data.design, positions)
+        disorder = task.order_warnings(result.view, positions)
         result.notes += disorder
-        data = result.model_data
-        result.warnings = with_other_columns(result.warnings, task.data, data.design, data.rows, task.estimator)
+        result.warnings = with_other_columns(result.warnings, task.data, result.view, task.estimator)
         for category, messages in (UserWarning, disorder), (IdentificationWarning, result.warnings):
             for message in messages:
                 warnings.warn(prefix + message, category, stacklevel=3)

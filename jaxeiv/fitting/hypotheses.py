@@ -14,9 +14,10 @@ from jaxeiv.engine.pytrees import flat
 from jaxeiv.engine.result import Test
 from jaxeiv.fitting.coefficients import Coefficients
 from jaxeiv.fitting.lookup import as_terms, no_such_term, position_of
+from jaxeiv.fitting.refits import covariance_root
 from jaxeiv.formulas.evaluating.column_types import is_numeric
 from jaxeiv.inference.common import require_alpha
-from jaxeiv.inference.delta_method import least_df, linearise, root_of
+from jaxeiv.inference.delta_method import least_df, linearise
 from jaxeiv.inference.wald import zero_test
 
 OfCoefficients = Callable[[Mapping[str, Any]], Any]
@@ -35,7 +36,7 @@ def restrictions_test(fit: Coefficients, hypothesis: Any) -> Test:
         at = [position_of(term, fit.params.index) for term in as_terms(list(values))]
         gap, jacobian = fit.params.to_numpy()[at] - _numbers(values), np.eye(len(fit.params))[at]
         null = ", ".join(f"{term} = {value:g}" for term, value in values.items())
-    return zero_test(gap, _root(fit, jacobian), least_df(jacobian, fit.estimate.df).min(), null)
+    return zero_test(gap, covariance_root(fit, jacobian), least_df(jacobian, fit.estimate.df).min(), null)
 
 
 def function_estimates(fit: Coefficients, fn: OfCoefficients, alpha: float) -> pd.DataFrame:
@@ -53,7 +54,7 @@ def function_estimates(fit: Coefficients, fn: OfCoefficients, alpha: float) -> p
         return list(named.values())
 
     value, jacobian = _linearised(fit, entries)
-    errors = np.linalg.norm(_root(fit, jacobian), axis=1)
+    errors = np.linalg.norm(covariance_root(fit, jacobian), axis=1)
     return estimates_frame(labels, flat(value), errors, least_df(jacobian, fit.estimate.df), alpha)
 
 
@@ -64,12 +65,6 @@ class _ByTerm(dict):
 
 def _linearised(fit: Coefficients, fn: OfCoefficients) -> tuple[Any, np.ndarray]:
     return linearise(lambda params: fn(_ByTerm(zip(fit.params.index, params, strict=True))), fit.params.to_numpy())
-
-
-def _root(fit: Coefficients, jacobian: np.ndarray) -> np.ndarray:
-    """A root of the covariance of ``jacobian @ params``, taken in the estimator's basis, where no digits cancel."""
-    matrix = fit.model_data.recoding.matrix
-    return (jacobian if matrix is None else jacobian @ matrix) @ root_of(fit.recoded.cov)
 
 
 def _numbers(values: dict) -> np.ndarray:

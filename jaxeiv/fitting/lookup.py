@@ -54,7 +54,7 @@ def as_terms(terms: Any) -> list[str]:
 
 def require_one_table(fit: Any) -> None:
     """For what combines fits by their rows, and would miss the uncertainty that a second table brings."""
-    if fit.model_data.design.measurements.outside is not None:
+    if fit.view.measurements.outside is not None:
         raise InputError(
             f"{fit.name} also rests on a validation table, whose sampling error this would leave out; "
             "read the fits side by side with compare"

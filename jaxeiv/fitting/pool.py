@@ -14,6 +14,7 @@ from jaxeiv.engine.errors import IdentificationWarning, InputError
 from jaxeiv.fitting.cautions.pooled import Tails, about_plain_mean, about_precision_weights
 from jaxeiv.fitting.hypotheses import estimates_frame
 from jaxeiv.fitting.lookup import TermNames, as_terms, position_of, require_one_table, shared_terms
+from jaxeiv.fitting.refits import with_full_influences
 from jaxeiv.fitting.result import Fit
 from jaxeiv.formulas.rows import group_codes
 from jaxeiv.inference.common import require_alpha
@@ -64,11 +65,11 @@ def pool(
     at = np.array([[position_of(term, fit.params.index) for term in terms] for fit in fits])
     by_fit = [np.array([fit.params, fit.bse, fit.estimate.df])[:, own] for fit, own in zip(fits, at, strict=True)]
     with traced_once():
-        every = [np.asarray(fit.model_data.with_influences(full=True).influence) for fit in fits]
+        every = [np.asarray(with_full_influences(fit).influence) for fit in fits]
     influences = [one[:, own] for one, own in zip(every, at, strict=True)]
     correlations, units = _dependence(fits, influences)
     pooled, doubts = [], []
-    checked = [term for term in terms if term in fits[0].model_data.names.x] or terms[:1]
+    checked = [term for term in terms if term in fits[0].view.names.x] or terms[:1]
     for j, (term, correlation) in enumerate(zip(terms, correlations, strict=True)):
         values, errors, df = np.array(by_fit)[..., j].T
         tails = Tails.of(fits, [own[:, j] for own in influences], df)
@@ -90,22 +91,22 @@ def pool(
 
 def _dependence(fits: list[Fit], influences: list[np.ndarray]) -> tuple[Iterable[Any], float]:
     """For each term, the correlation of the fits' estimates or None; and the number of clusters or rows in all."""
-    names, independent = fits[0].model_data.design.model.cluster, [None] * influences[0].shape[1]
-    if any(fit.model_data.design.model.cluster != names for fit in fits):
+    names, independent = fits[0].view.model.cluster, [None] * influences[0].shape[1]
+    if any(fit.view.model.cluster != names for fit in fits):
         raise InputError("the fits have different clusters; give all the same cluster=")
     if not names:
-        if (rows := _shared_rows([fit.model_data.design.frame for fit in fits])) is None:
+        if (rows := _shared_rows([fit.view.frame for fit in fits])) is None:
             return independent, np.inf
         codes, sizes = [rows], np.array([rows.max() + 1])
     else:
-        ways = [fits[0].model_data.design.model.cluster_columns(name) for name in names]
-        labels = [pd.concat([fit.model_data.design.frame.loc[:, way] for fit in fits]) for way in ways]
+        ways = [fits[0].view.model.cluster_columns(name) for name in names]
+        labels = [pd.concat([fit.view.frame.loc[:, way] for fit in fits]) for way in ways]
         codes = [group_codes([pd.Series(pd.factorize(ids)[0]) for _, ids in way.items()]) for way in labels]
         sizes = np.array([code.max() + 1 for code in codes])
         if np.array_equal(sizes, np.sum([fit.estimate.clusters for fit in fits], axis=0)):
             return independent, sizes.min()
-    groups = np.repeat(np.arange(len(fits)), [len(fit.model_data.rows) for fit in fits])
-    counted = np.concatenate([fit.model_data.design.row_counts for fit in fits])[:, None] * np.concatenate(influences)
+    groups = np.repeat(np.arange(len(fits)), [len(fit.view.rows) for fit in fits])
+    counted = np.concatenate([fit.view.row_counts for fit in fits])[:, None] * np.concatenate(influences)
     return (correlation_across(column, groups, codes) for column in counted.T), sizes.min()
 
 

@@ -25,20 +25,20 @@ from jaxeiv.inference.delta_method import least_df
 
 def predictions(fit: Coefficients, data: Any, alpha: float | None) -> pd.DataFrame:
     """The column ``estimate`` and, given ``alpha``, its standard error and interval."""
-    design, own = fit.model_data.design, fit.model_data.design.measurements
+    view, own = fit.view, fit.view.measurements
     if data is None:
-        table = at_terms(fit, design.raw.x | design.raw.controls, alpha, offset=own.offset)
-        return table.set_axis(design.frame.index)
+        table = at_terms(fit, view.regressors, alpha, offset=own.offset)
+        return table.set_axis(view.frame.index)
     data, offset = data.to_frame().T if isinstance(data, pd.Series) else data, None
-    frame = new_rows(design.model, design.frame, [*design.model.regressors, *design.model.offset], data, "predict")
+    frame = new_rows(view.model, view.frame, [*view.model.regressors, *view.model.offset], data, "predict")
     complete = np.flatnonzero(complete_rows(frame))
     if len(complete):
-        marked, others = design.encoder(frame.iloc[complete])
+        marked, others = view.encoder(frame.iloc[complete])
         if own.offset_encoder is not None:
             (offset,) = own.offset_encoder.numeric(frame.iloc[complete]).values()
         columns = marked | others
     else:
-        columns = dict.fromkeys(design.raw.x | design.raw.controls, np.zeros(0))
+        columns = dict.fromkeys(view.regressors, np.zeros(0))
     table = at_terms(fit, columns, alpha, offset=offset)
     return table.set_axis(complete).reindex(range(len(frame))).set_axis(frame.index)
 
@@ -50,20 +50,20 @@ def at_terms(
 
     The ``offset`` is by default the mean one.
     """
-    design, inner, own = fit.model_data.design, fit.recoded, fit.model_data.design.measurements
-    usual = 0.0 if own.offset is None else np.average(own.offset, weights=design.mass)
+    view, inner, own = fit.view, fit.recoded, fit.view.measurements
+    usual = 0.0 if own.offset is None else np.average(own.offset, weights=view.mass)
     level = usual if offset is None else offset
-    if design.effects is not None:
+    if view.effects is not None:
         # The average effect puts the fitted plane through the means.
-        level = level - usual + np.average(design.raw.y[fit.outcome], weights=design.mass)
-        known = design.raw.x | design.raw.controls
-        columns = {name: columns[name] - np.average(known[name], weights=design.mass) for name in known}
+        level = level - usual + np.average(view.y, weights=view.mass)
+        known = view.regressors
+        columns = {name: columns[name] - np.average(known[name], weights=view.mass) for name in known}
     value, slopes = fitted(fit, columns, flat(inner.params) if params is None else params)
     table = pd.DataFrame({"estimate": value + level})
     if alpha is not None:
         table["std_error"] = np.sqrt(np.maximum(np.sum(slopes @ inner.cov * slopes, axis=1), 0.0))
         # A fit of stored format 1 keeps the intervals that it gave, on the least of all its degrees of freedom.
-        df = np.min(inner.df) if design.encoder.format_1 else least_df(slopes, inner.df)
+        df = np.min(inner.df) if view.encoder.format_1 else least_df(slopes, inner.df)
         reach = special.stdtrit(df, 1 - alpha / 2) * table["std_error"]
         table["conf_low"], table["conf_high"] = table["estimate"] - reach, table["estimate"] + reach
     if (family := fit.estimator.outcome_family) is None:
@@ -79,7 +79,7 @@ def fitted(fit: Coefficients, columns: Columns, params: np.ndarray) -> tuple[np.
 
     For a generalised linear model they are those of the index, without the offset.
     """
-    names, estimator = fit.model_data.names, fit.estimator
+    names, estimator = fit.view.names, fit.estimator
     x, controls = fit.model_data.recoding.regressors(
         *([columns[name] for name in part] for part in (names.x, names.controls))
     )

@@ -10,8 +10,8 @@ import pandas as pd
 from jaxeiv.engine.errors import EstimationError
 from jaxeiv.estimators.reliability import Reliability
 from jaxeiv.fitting.coefficients import Coefficients
-from jaxeiv.fitting.estimation import estimate_or_raise
-from jaxeiv.formulas.design import Design
+from jaxeiv.fitting.refits import with_estimator
+from jaxeiv.formulas.view import DataView
 
 _SPACINGS = (0.05, 0.02, 0.01, 0.005, 0.002, 0.001)
 _FEWEST = 7  # reliabilities in a table
@@ -35,17 +35,17 @@ class ReliabilityPath:
     """Refits of the rows of ``first``, with one reliability for all its mismeasured terms."""
 
     def __init__(self, first: Coefficients, alpha: float) -> None:
-        self._data, self._alpha = first.model_data, alpha
+        self._first, self._alpha = first, alpha
         self._stops = {1.0: Stop(first.tidy(alpha), first.warnings)}
 
     def at(self, reliability: float) -> Stop:
         if reliability not in self._stops:
-            estimator = Reliability(np.full(len(self._data.names.x), reliability))
-            data, first = self._data.with_estimator(estimator), self._stops[1.0].table
+            estimator = Reliability(np.full(len(self._first.view.raw.x), reliability))
             try:
-                fit = Coefficients(estimator, data, estimate_or_raise(data, "There is no estimate, since "))
+                fit = with_estimator(self._first, estimator, "There is no estimate, since ")
                 self._stops[reliability] = Stop(fit.tidy(self._alpha), fit.warnings)
             except EstimationError as error:
+                first = self._stops[1.0].table
                 blank = first.assign(**dict.fromkeys(first.columns[1:], np.nan))
                 self._stops[reliability] = Stop(blank, [f"{error}."])
         return self._stops[reliability]
@@ -89,14 +89,14 @@ class Extremes(NamedTuple):
     least_reliability: float
 
 
-def extremes(design: Design) -> Extremes:
+def extremes(view: DataView) -> Extremes:
     """From the regressions of the outcome and of each mismeasured term on all the rest.
 
     With independent errors the slopes lie in their convex hull if all of them give the same signs, and are otherwise
     unbounded (Klepper and Leamer 1984). The least reliability is one that all the mismeasured terms share.
     """
-    weights = design.shares
-    on_controls, residuals = design.on_controls([*design.within.x.values(), *design.within.y.values()])
+    weights = view.shares
+    on_controls, residuals = view.on_controls([*view.within.x.values(), *view.within.y.values()])
     covariance = (residuals * weights) @ residuals.T
     scale = np.sqrt(np.diag(covariance)[:-1])
     precision = np.linalg.inv(covariance[:-1, :-1] / np.outer(scale, scale)) / np.outer(scale, scale)
@@ -109,14 +109,14 @@ def extremes(design: Design) -> Extremes:
     bounded = np.all(slopes * direct > 0) and np.isfinite(corners).all()
     corners = corners if bounded else np.outer([-np.inf, np.inf], np.ones(corners.shape[1]))
 
-    root = np.sqrt(_error_variances(design))
+    root = np.sqrt(_error_variances(view))
     largest = np.linalg.eigvalsh(np.outer(root, root) * (unexplained * precision + np.outer(direct, direct)))[-1]
     return Extremes(corners.min(0), corners.max(0), float(1 - unexplained / largest) if largest > 0 else 1.0)
 
 
-def _error_variances(design: Design) -> np.ndarray:
+def _error_variances(view: DataView) -> np.ndarray:
     """What is left of them after any demeaning, at a reliability of 0."""
-    weights, columns = design.shares, np.array(list(design.raw.x.values()))
-    effects = None if design.model.plain else design.effects
-    kept = 1.0 if effects is None else weights @ effects.kept_variances(design.counts)[0]
+    weights, columns = view.shares, np.array(list(view.raw.x.values()))
+    effects = None if view.model.plain else view.effects
+    kept = 1.0 if effects is None else weights @ effects.kept_variances(view.counts)[0]
     return kept * ((columns - (columns @ weights)[:, None]) ** 2 @ weights)

@@ -12,6 +12,8 @@ from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.estimator import Estimator
 from jaxeiv.engine.pickles import storable
 from jaxeiv.engine.result import Test
+from jaxeiv.engine.variance.covariance import Covariance
+from jaxeiv.fitting import refits
 from jaxeiv.fitting.c_test import c_test
 from jaxeiv.fitting.coefficients import Coefficients
 from jaxeiv.fitting.estimation import estimate_or_raise
@@ -23,12 +25,9 @@ from jaxeiv.fitting.prediction import predictions
 from jaxeiv.fitting.ratios import ratios
 from jaxeiv.fitting.summary import Summary, summarise
 from jaxeiv.formulas.model_data import ModelData
-from jaxeiv.formulas.padding import padded
 from jaxeiv.formulas.parsing.model import Model
 from jaxeiv.formulas.phrases import counted, listed
-from jaxeiv.inference.bounding import bounds_of
 from jaxeiv.inference.common import require_alpha
-from jaxeiv.inference.conf_sets import conf_set_of
 from jaxeiv.inference.removal import most_influential
 
 
@@ -189,9 +188,7 @@ class Fit(Coefficients):
             >>> fit.bounds(0.2).loc["educ"].round(3).to_dict()
             {'low': 0.082, 'high': 0.142, 'conf_low': 0.04, 'conf_high': 0.187}
         """
-        shared, restore = padded(self.model_data.inputs), self.model_data.recoding.restore
-        found = bounds_of(shared.inputs, tau, alpha, lambda end: restore(shared.stripped(end)))
-        return pd.DataFrame(found._asdict(), self.params.index)
+        return pd.DataFrame(refits.bounds(self, tau, alpha)._asdict(), self.params.index)
 
     def conf_set(self, term: str, alpha: float = 0.05) -> list[tuple[float, float]]:
         """A confidence set for the one ``me()`` term that stays valid however weak the identification is.
@@ -206,11 +203,11 @@ class Fit(Coefficients):
             >>> [(round(low, 2), round(high, 2)) for low, high in fit.conf_set("educ")]
             [(0.2, 0.34)]
         """
-        data = self.model_data
+        names = self.view.names
         position_of(term, self.params.index)
-        if self.estimator.corrects and term in data.names.controls + ["Intercept"]:
-            raise InputError(f"conf_set is for the mismeasured term ({listed(data.names.x)}), not for {term}")
-        return conf_set_of(padded(data.inputs).inputs, self.estimate, alpha)
+        if self.estimator.corrects and term in names.controls + ["Intercept"]:
+            raise InputError(f"conf_set is for the mismeasured term ({listed(names.x)}), not for {term}")
+        return refits.conf_set(self, alpha)
 
     def first_stage(self, alpha: float = 0.05) -> FirstStages:
         """The regression of each ``me()`` term on the instruments and controls, with measures of their strength.
@@ -283,17 +280,16 @@ class Fit(Coefficients):
             >>> removal.changes.index.tolist(), removal.refit.nobs
             ([2681, 1795, 2032], 3007)
         """
-        data = self.model_data
-        design, estimator, at = data.design, self.estimator, position_of(term, self.params.index)
-        changes = -np.asarray(data.with_influences(full=True).influence)[:, at] * data.design.row_counts
+        view, estimator, at = self.view, self.estimator, position_of(term, self.params.index)
+        changes = -np.asarray(refits.with_full_influences(self).influence)[:, at] * view.row_counts
         chosen = most_influential(changes, rows, direction)
-        if (by_row := estimator.row_data(len(design.raw.x))) is not None:
-            estimator = estimator.with_row_data(np.asarray(by_row)[data.rows])
+        if (by_row := estimator.row_data(len(view.raw.x))) is not None:
+            estimator = estimator.with_row_data(np.asarray(by_row)[view.rows])
         kept = np.delete(np.arange(len(changes)), chosen)
-        refit = fit_model(design.model, design.frame, kept, estimator, data.inputs.cov)
+        refit = fit_model(view.model, view.frame, kept, estimator, self.cov_choice)
         if term not in refit.params:
             raise InputError(f"without those {rows} rows {term} cannot be estimated at all; remove fewer")
-        changes = pd.Series(changes[chosen], design.frame.index[chosen], name="change")
+        changes = pd.Series(changes[chosen], view.frame.index[chosen], name="change")
         return Removal(term, changes, float(self.params.iloc[at]), refit)
 
     def __repr__(self) -> str:
@@ -304,7 +300,7 @@ class Fit(Coefficients):
 
 
 def fit_model(
-    model: Model, frame: pd.DataFrame, group: np.ndarray | None, estimator: Estimator, cov: Any, fits: int = 1
+    model: Model, frame: pd.DataFrame, group: np.ndarray | None, estimator: Estimator, cov: Covariance, fits: int = 1
 ) -> Fit:
     """Fit a parsed model to the rows of ``frame`` at the positions ``group``, or to all; as one of so many ``fits``."""
     with one_thread_at_a_time():

@@ -5,9 +5,9 @@ import numpy as np
 from jaxeiv.engine.boundary.printing import SummaryTable, summary_table
 from jaxeiv.fitting.coefficients import Coefficients
 from jaxeiv.fitting.ratios import ratio_kind, ratios
-from jaxeiv.formulas.design import Design
 from jaxeiv.formulas.phrases import counted, listed
 from jaxeiv.formulas.trials import is_split
+from jaxeiv.formulas.view import DataView
 
 
 class Summary(str):
@@ -40,18 +40,18 @@ def summarise(fit: Coefficients, alpha: float) -> Summary:
     return summary
 
 
-def measurement_facts(design: Design) -> dict[str, str]:
+def measurement_facts(view: DataView) -> dict[str, str]:
     """What a fit was told of its errors, and in how many rows; and how its outcome is read."""
-    own, model, name = design.measurements, design.model, design.names.y
-    replicates = listed([*design.raw.replicate, *(column for one in own.replicates for column in one)], 30)
+    own, model, name = view.measurements, view.model, view.names.y
+    replicates = listed([*view.raw.replicate, *(column for one in own.replicates for column in one)], 30)
     facts: dict[str, object] = {
         "Outcome": own.levels and f"1 if {name} is {own.levels[1]!s}, 0 if it is {own.levels[0]!s}"
     }
     facts |= {"Offset": listed(map(model.label, model.offset)), "Replicates": replicates}
     if own.replicated is not None:
-        facts["Replicated rows"] = f"{design.row_counts @ own.replicated:,.10g}"
+        facts["Replicated rows"] = f"{view.row_counts @ own.replicated:,.10g}"
     if own.validated is not None:
-        count = (design.row_counts if own.outside is None else own.outside["counts"]) @ own.validated
+        count = (view.row_counts if own.outside is None else own.outside["counts"]) @ own.validated
         facts["True values"] = listed(filter(None, [model.sources.true_outcome, *own.truth]), 30)
         facts["Validated rows"] = f"{count:,.10g}" + ", in a separate table" * (own.outside is not None)
         facts["Probabilities"] = model.sources.probability
@@ -60,19 +60,19 @@ def measurement_facts(design: Design) -> dict[str, str]:
 
 def events(fit: Coefficients) -> str:
     """The total of a binary or count outcome, as it was recorded."""
-    design, y = fit.model_data.design, fit.model_data.design.raw.y[fit.outcome]
-    whole = np.all(y % 1 == 0) or is_split(design, fit.estimator)
+    view, y = fit.view, fit.view.y
+    whole = np.all(y % 1 == 0) or is_split(view, fit.estimator)
     counted_outcome = fit.estimator.outcome_family is not None and not fit.estimator.linear and whole
-    return f"{design.row_counts @ y:,.10g}" if counted_outcome else ""
+    return f"{view.row_counts @ y:,.10g}" if counted_outcome else ""
 
 
 def _facts(fit: Coefficients) -> list[tuple[str, str]]:
-    design, estimator = fit.model_data.design, fit.estimator
-    model, raw = design.model, design.raw
+    view, estimator = fit.view, fit.estimator
+    model, raw = view.model, view.raw
     driven = estimator.takes_input("drivers")
-    levels = {} if design.effects is None else design.effects.levels
+    levels = {} if view.effects is None else view.effects.levels
     clusters = zip(model.cluster, np.ravel(fit.estimate.clusters), strict=False)
-    counts = f" ({counted(len(design.rows), 'row')}, with counts in {model.counts})" if model.counts else ""
+    counts = f" ({counted(len(view.rows), 'row')}, with counts in {model.counts})" if model.counts else ""
     trials = model.trials and model.trials + ", as weights" * estimator.corrects
     details = fit.estimate.details
     effective = listed(f"{count:,.1f}" for count in details.get("effective_clusters", ()))
@@ -83,7 +83,7 @@ def _facts(fit: Coefficients) -> list[tuple[str, str]]:
         "Trials": trials,
         "Fixed effects": listed(f"{name} ({counted(count, 'level')})" for name, count in levels.items()),
         "Instruments": listed(raw.instruments, 30),
-        **measurement_facts(design),
+        **measurement_facts(view),
         "Drivers": driven and listed(raw.drivers or raw.controls, 30),
         "Clusters": listed(f"{name} ({count:,.0f})" for name, count in clusters),
         "Effective clusters": effective and effective + ", from their sizes alone" * ("clusters_by_size" in details),

@@ -5,9 +5,9 @@ import numpy as np
 from jaxeiv.engine.estimator import Estimator
 from jaxeiv.engine.variance.covariance import Covariance
 from jaxeiv.engine.variance.wild_bootstrap import WildBootstrap
-from jaxeiv.formulas.design import Design
 from jaxeiv.formulas.effects import Effects, bands_of
 from jaxeiv.formulas.rank import Span
+from jaxeiv.formulas.view import DataView
 
 _Columns = list[np.ndarray]
 
@@ -19,35 +19,35 @@ def needs_equal_variances(estimator: Estimator) -> bool:
     return estimator.identical_errors or estimator.takes_input("drivers")
 
 
-def row_scale(design: Design, estimator: Estimator) -> np.ndarray | None:
+def row_scale(view: DataView, estimator: Estimator) -> np.ndarray | None:
     """What gives each row's demeaned errors their variance back; None if the rows stay as they are."""
-    if design.effects is None or design.model.plain or not needs_equal_variances(estimator):
+    if view.effects is None or view.model.plain or not needs_equal_variances(estimator):
         return None
-    return np.maximum(design.effects.kept_variances(design.counts)[1], 1e-12) ** -0.5
+    return np.maximum(view.effects.kept_variances(view.counts)[1], 1e-12) ** -0.5
 
 
-def band_codes(design: Design, estimator: Estimator) -> np.ndarray | None:
+def band_codes(view: DataView, estimator: Estimator) -> np.ndarray | None:
     """Codes for bands of groups of similar length, if the estimator needs more than one."""
-    if design.effects is None or design.model.plain or not estimator.identical_errors:
+    if view.effects is None or view.model.plain or not estimator.identical_errors:
         return None
-    return bands_of(design.effects.kept_variances(design.counts)[0], design.row_counts)
+    return bands_of(view.effects.kept_variances(view.counts)[0], view.row_counts)
 
 
 def stand_ins(
-    design: Design, estimator: Estimator, cov: Covariance, x: _Columns, controls: _Columns, drivers: _Columns
+    view: DataView, estimator: Estimator, cov: Covariance, x: _Columns, controls: _Columns, drivers: _Columns
 ) -> _Columns:
     """Further controls that do the work of dummies on what the estimator makes after the demeaning.
 
     Dummies would be partialled out of its generated instruments, and out of a wild bootstrap's redrawn errors. These
     columns are orthogonal to all the data, so they change nothing else and their own coefficients are 0.
     """
-    if (effects := design.effects) is None:
+    if (effects := view.effects) is None:
         return []
-    generated = _generated(design, estimator, x, controls, drivers) if drivers else []
-    dummies = crossing_dummies(design, estimator) if isinstance(cov, WildBootstrap) else []
+    generated = _generated(view, estimator, x, controls, drivers) if drivers else []
+    dummies = crossing_dummies(view, estimator) if isinstance(cov, WildBootstrap) else []
     if not generated and not dummies:
         return []
-    scale = 1.0 if (own := row_scale(design, estimator)) is None else own
+    scale = 1.0 if (own := row_scale(view, estimator)) is None else own
     scaled = [scale * column for column in generated]
     between = [whole - within for whole, within in zip(scaled, effects.remove(scaled), strict=True)] if scaled else []
     columns = [column / scale for column in between + dummies]
@@ -55,12 +55,12 @@ def stand_ins(
     noise = [1e-7 * float(np.linalg.norm(whole)) for whole in generated] + [1e-7] * len(dummies)
     span = Span.of(columns, centre=False, noise=noise)
     kept = span.independent(range(len(columns)))
-    basis, columns = span.basis(kept, len(design.rows)), [columns[position] for position in kept]
+    basis, columns = span.basis(kept, len(view.rows)), [columns[position] for position in kept]
     return columns if basis is None else basis(columns)
 
 
-def _generated(design: Design, estimator: Estimator, x: _Columns, controls: _Columns, drivers: _Columns) -> _Columns:
-    residuals, weights = np.array(x).T, design.mass
+def _generated(view: DataView, estimator: Estimator, x: _Columns, controls: _Columns, drivers: _Columns) -> _Columns:
+    residuals, weights = np.array(x).T, view.mass
     if controls:
         root = 1.0 if weights is None else np.sqrt(weights)[:, None]
         others = np.array([column / np.linalg.norm(column) for column in controls]).T
@@ -69,17 +69,17 @@ def _generated(design: Design, estimator: Estimator, x: _Columns, controls: _Col
     return estimator.generated_instruments(list(residuals.T), centred)
 
 
-def crossing_dummies(design: Design, estimator: Estimator) -> _Columns:
+def crossing_dummies(view: DataView, estimator: Estimator) -> _Columns:
     """Dummies for the effects that cut across the clusters, less the effects that do not.
 
     There are none if they would be too many, or if further controls would change the estimate.
     """
-    assert design.effects is not None
-    codes, nested = design.effects.codes, design.effects.nested_in(design.cluster)
-    count = sum(levels for name, levels in design.effects.levels.items() if name not in nested)
-    width, rows = count + len(design.raw.x) + len(design.raw.controls), len(design.rows)
-    cells = max(count * rows, width**2 * min(rows, max([1024, *(4 * codes.max() for codes in design.cluster)])))
+    assert view.effects is not None
+    codes, nested = view.effects.codes, view.effects.nested_in(view.cluster)
+    count = sum(levels for name, levels in view.effects.levels.items() if name not in nested)
+    width, rows = count + len(view.raw.x) + len(view.raw.controls), len(view.rows)
+    cells = max(count * rows, width**2 * min(rows, max([1024, *(4 * codes.max() for codes in view.cluster)])))
     if not count or cells > _MOST_CELLS or width + count >= rows or not estimator.equivariant:
         return []
     dummies = [1.0 * (own == level) for name, own in codes.items() if name not in nested for level in np.unique(own)]
-    return Effects({name: codes[name] for name in nested}, design.effects.weights).remove(dummies)
+    return Effects({name: codes[name] for name in nested}, view.effects.weights).remove(dummies)

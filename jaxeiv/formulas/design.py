@@ -1,15 +1,12 @@
 """From a model and a table to checked, labelled columns with nothing redundant among them."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 
 from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.estimator import Estimator, Names
-from jaxeiv.engine.pickles import storable
 from jaxeiv.formulas.effects import Effects, singletons
 from jaxeiv.formulas.encoding import MAX_COLUMNS, Columns, Encoder
 from jaxeiv.formulas.evaluating.column_types import numbers
@@ -20,6 +17,7 @@ from jaxeiv.formulas.parsing.model import Model, is_marked
 from jaxeiv.formulas.phrases import counted, listed
 from jaxeiv.formulas.rank import ROUNDING, Span
 from jaxeiv.formulas.rows import check_ids, group_codes, usable_rows
+from jaxeiv.formulas.view import DataView, Variables, product
 
 _DEMEANING_ERROR = 1e-10  # of a column's standard deviation
 _DATES_AS_DUMMIES = "{0} holds dates, and each got a dummy. For a trend in days write I(({0} - {0}.min()).dt.days)."
@@ -29,95 +27,13 @@ _IGNORES_COUNTS = (
 )
 
 
-@storable
-class Variables(NamedTuple):
-    """The columns of a fit by role. ``y`` has one."""
+def build(model: Model, frame: pd.DataFrame, estimator: Estimator, group: np.ndarray | None) -> tuple[DataView, Span]:
+    """Evaluate ``model`` on the usable rows of ``frame``, among those at the positions ``group`` or among all.
 
-    y: Columns
-    x: Columns
-    controls: Columns
-    instruments: Columns
-    replicate: Columns
-    drivers: Columns
-
-
-@storable
-@dataclass(frozen=True)
-class Design:
-    """Everything that a fit takes from a table, on the rows that it uses.
-
-    Attributes:
-        rows: The positions of those rows in the table.
-        raw: The columns as the formula gives them.
-        within: The same less any fixed effects. Drivers are never demeaned.
-        span: The geometry of ``within``'s controls, x and instruments, in that order.
-        cluster: Codes from 0, for each way of clustering.
+    The span is that of the controls, x and the instruments, in that order and less any fixed effects.
     """
-
-    model: Model
-    frame: pd.DataFrame
-    rows: np.ndarray
-    encoder: Encoder
-    raw: Variables
-    within: Variables
-    span: Span
-    weights: np.ndarray | None
-    counts: np.ndarray | None
-    cluster: list[np.ndarray]
-    effects: Effects | None
-    notes: list[str]
-    measurements: Measurements = Measurements()  # noqa: RUF009  It is frozen.
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """The encoders of early stored fits kept no rows."""
-        vars(self).update(state)
-        for encoder in filter(None, (self.encoder, self.measurements.offset_encoder)):
-            encoder.fitted = self.frame
-
-    @property
-    def names(self) -> Names:
-        """The labels that an estimator builds its own from."""
-        return Names(next(iter(self.raw.y)), list(self.raw.x), list(self.raw.controls), self.model.intercept)
-
-    @property
-    def given(self) -> list[str]:
-        """The names of the inputs that there are."""
-        own = self.measurements
-        further = {"replicate": own.replicates, "truth": own.validated is not None, "offset": self.model.offset}
-        return [name for name, columns in [*self.raw._asdict().items(), *further.items()] if columns]
-
-    @property
-    def row_counts(self) -> np.ndarray:
-        """The count of each row."""
-        return np.ones(len(self.rows)) if self.counts is None else self.counts
-
-    @property
-    def mass(self) -> np.ndarray | None:
-        """Weights times counts, if there are any."""
-        return _product(self.weights, self.counts)
-
-    @property
-    def shares(self) -> np.ndarray:
-        """Each row's share of the total weight."""
-        mass = np.ones(len(self.rows)) if self.mass is None else self.mass
-        return mass / mass.sum()
-
-    def on_controls(self, columns: Iterable[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-        """Weighted least squares on the controls and any constant: a row of coefficients and of residuals for each."""
-        weights, targets = self.shares, np.array(list(columns)).T
-        controls = np.array(list(self.within.controls.values())).reshape(-1, len(weights)).T
-        level, centre = (self.model.intercept * (weights @ part) for part in (targets, controls))
-        targets, controls, root = targets - level, controls - centre, np.sqrt(weights)[:, None]
-        lengths = np.linalg.norm(controls, axis=0)
-        slopes = np.linalg.lstsq(root * controls / lengths, root * targets, rcond=1e-13)[0] / lengths[:, None]
-        coefficients = np.vstack([slopes, *[level - centre @ slopes] * self.model.intercept])
-        return coefficients.T, (targets - controls @ slopes).T
-
-
-def build(model: Model, frame: pd.DataFrame, estimator: Estimator) -> Design:
-    """Evaluate ``model`` on the usable rows of ``frame``."""
     notes: list[str] = []
-    model, frame = with_lags(model, frame)
+    model, frame = with_lags(model, frame if group is None else frame.iloc[group])
     usable = usable_rows(model, frame, notes)
     if estimator.replicate_rule == "several" and (lacking := usable & lacks_replicates(model, frame)).any():
         if not (usable := usable & ~lacking).any():
@@ -132,13 +48,13 @@ def build(model: Model, frame: pd.DataFrame, estimator: Estimator) -> Design:
     if model.trials is not None:  # those that share a measurement error are not independent
         trials = numbers(frame[model.trials], model.trials)
         weights, counts = (
-            (_product(weights, trials), counts) if estimator.corrects else (weights, _product(counts, trials))
+            (product(weights, trials), counts) if estimator.corrects else (weights, product(counts, trials))
         )
     ways = [[frame[name] for name in model.cluster_columns(way)] for way in model.cluster]
     for ids in (ids for way in ways for ids in way):
         check_ids(ids, notes)
     cluster = list(map(group_codes, ways))
-    effects = Effects.of(model, frame, _product(weights, counts), notes) if model.effects else None
+    effects = Effects.of(model, frame, product(weights, counts), notes) if model.effects else None
 
     encoder = Encoder(model.regressors, model.aliases, model.has_constant)
     instruments = Encoder(model.instruments, model.aliases, model.has_constant)
@@ -162,14 +78,14 @@ def build(model: Model, frame: pd.DataFrame, estimator: Estimator) -> Design:
     _check_outcome(raw, within)
     _check_generated(raw, within, model, estimator)
     kept, span = _independent(raw, within, model, frame, estimator, notes)
-    parts = kept(raw), kept(within), span, weights, counts, cluster, effects, notes
-    design = Design(model, frame, rows, encoder, *parts, Measurements.of(model, frame, encoder, levels, notes))
-    _check_replicates(design.within)
-    return _with_drivers(design, estimator)
-
-
-def _product(weights: np.ndarray | None, counts: np.ndarray | None) -> np.ndarray | None:
-    return counts if weights is None else weights if counts is None else weights * counts
+    raw, within, measurements = kept(raw), kept(within), Measurements.of(model, frame, encoder, levels, notes)
+    _check_replicates(within)
+    chosen = _drivers(raw, model, frame, estimator, notes)
+    raw, within = raw._replace(drivers=chosen), within._replace(drivers=chosen)
+    rows = rows if group is None else group[rows]
+    return DataView(
+        model, frame, rows, encoder, raw, within, weights, counts, cluster, effects, measurements, notes
+    ), span
 
 
 def _check_levels(encoder: Encoder, model: Model, notes: list[str]) -> None:
@@ -218,20 +134,20 @@ def _check_outcome(raw: Variables, within: Variables) -> None:
 
 
 def _check_generated(raw: Variables, within: Variables, model: Model, estimator: Estimator) -> None:
-    """Refuse too many generated instruments as soon as enough drivers are seen to be independent."""
-    enough = MAX_COLUMNS // max(len(raw.x), 1) + 1
-    labels = list(raw.drivers or raw.controls)[:enough]
+    """Refuse too many generated instruments, as soon as enough drivers are seen to be independent."""
+    labels, enough = list(raw.drivers or raw.controls), MAX_COLUMNS // max(len(raw.x), 1) + 1
     if "drivers" not in estimator.accepts or len(labels) < enough:
         return
-    before, after = ([(part.drivers or part.controls)[label] for label in labels] for part in (raw, within))
-    noise = [_demeaning_noise(column) for column in before] if model.effects else None
-    if len(Span.of(after, True, noise).independent(range(enough))) == enough:
-        raise InputError(f"{estimator} would generate more than {MAX_COLUMNS:,} instruments; name fewer drivers")
+    for some in labels[:enough], labels:  # the first is far quicker, and usually tells
+        before, after = ([(part.drivers or part.controls)[label] for label in some] for part in (raw, within))
+        noise = [_demeaning_noise(column) for column in before] if model.effects else None
+        if len(Span.of(after, True, noise).independent(range(len(some)))) >= enough:
+            raise InputError(f"{estimator} would generate more than {MAX_COLUMNS:,} instruments; name fewer drivers")
 
 
 def _independent(
     raw: Variables, within: Variables, model: Model, frame: pd.DataFrame, estimator: Estimator, notes: list[str]
-) -> tuple[Any, Span]:
+) -> tuple[Callable[[Variables], Variables], Span]:
     """A function that drops redundant controls and instruments from `Variables`, and the span of what it keeps."""
     labels = [*raw.controls, *raw.x, *raw.instruments]
     before, after = ([*part.controls.values(), *part.x.values(), *part.instruments.values()] for part in (raw, within))
@@ -301,15 +217,15 @@ def _check_replicates(within: Variables) -> None:
             )
 
 
-def _with_drivers(design: Design, estimator: Estimator) -> Design:
-    """Drop redundant drivers, and name the default ones where they are not the controls that the estimator sees."""
-    drivers = design.raw.drivers
-    if not drivers and "drivers" in estimator.accepts and not design.model.intercept:
-        drivers = design.raw.controls
+def _drivers(raw: Variables, model: Model, frame: pd.DataFrame, estimator: Estimator, notes: list[str]) -> Columns:
+    """Less the redundant ones. The default ones are named where they are not the controls that the estimator sees."""
+    drivers = raw.drivers
+    if not drivers and "drivers" in estimator.accepts and not model.intercept:
+        drivers = raw.controls
     if not drivers:
-        return design
+        return drivers
     labels = list(drivers)
-    span = Span.of(list(drivers.values()), True, single=[_is_single(design.frame, label) for label in labels])
+    span = Span.of(list(drivers.values()), True, single=[_is_single(frame, label) for label in labels])
     kept = {labels[position]: drivers[labels[position]] for position in span.independent(range(len(labels)))}
     if not kept:
         raise InputError(
@@ -317,5 +233,5 @@ def _with_drivers(design: Design, estimator: Estimator) -> Design:
         )
     if len(kept) < len(labels):
         lost = listed((label for label in labels if label not in kept), 50)
-        design.notes.append(f"Dropped {lost} from the drivers: constant or collinear with the others.")
-    return replace(design, raw=design.raw._replace(drivers=kept), within=design.within._replace(drivers=kept))
+        notes.append(f"Dropped {lost} from the drivers: constant or collinear with the others.")
+    return kept

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxeiv.engine.pickles import storable
 from jaxeiv.formulas.absorb import absorb, absorbed_rank
 from jaxeiv.formulas.parsing.model import Model, argument_of
 from jaxeiv.formulas.phrases import counted
@@ -16,7 +15,6 @@ _LEAST_KEPT = 0.05
 MOST_BANDS, _LEAST_BAND, _LONG_GROUP = 6, 500, 30
 
 
-@storable
 @dataclass(frozen=True)
 class Effects:
     """Group codes by label, and the rows' total weights."""
@@ -80,7 +78,7 @@ class Effects:
         return [f"Kept {counted(int(np.count_nonzero(alone)), 'row')} that a fixed effect fits exactly (singletons)."]
 
     def on(self, rows: np.ndarray) -> "Effects":
-        """The same effects within a mask of the rows."""
+        """The same effects within some rows, given as a mask or as positions."""
         codes = {name: np.unique(codes[rows], return_inverse=True)[1] for name, codes in self.codes.items()}
         return Effects(codes, None if self.weights is None else self.weights[rows])
 

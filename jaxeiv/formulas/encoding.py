@@ -13,7 +13,6 @@ from formulaic.parser.types import Factor, Term
 
 from jaxeiv.engine.boundary.process import warn_caller
 from jaxeiv.engine.errors import InputError
-from jaxeiv.engine.pickles import storable
 from jaxeiv.formulas.evaluating.column_types import as_dates, describe, is_numeric, level_key, numbers, strays_in
 from jaxeiv.formulas.evaluating.factors import FAULTS, as_category, evaluate, require_known
 from jaxeiv.formulas.evaluating.other_rows import on_fitted_rows, on_new_rows
@@ -30,7 +29,6 @@ MAX_LEVELS = 1_000
 MAX_DUMMY_CELLS = 500_000_000
 
 
-@storable
 class Encoder:
     """Turns terms into columns. The first call learns levels, knots, means and the like, and later calls reuse them.
 
@@ -47,6 +45,16 @@ class Encoder:
         self._numeric: set[str] | None = None
         self._learnt: dict[str, Any] = {}
         self.format_1 = False  # then code takes text as categories, and a day's label has its hour
+
+    def state(self) -> dict[str, Any]:
+        """What the first call learnt, for a pickle."""
+        return {"spec": self._spec, "numeric": self._numeric, "learnt": self._learnt, "format_1": self.format_1}
+
+    def with_state(self, state: dict[str, Any], fitted: pd.DataFrame) -> "Encoder":
+        """This new encoder, as if its first call had been on ``fitted`` and had learnt that `state`."""
+        self._spec, self._numeric, self._learnt = state["spec"], state["numeric"], state["learnt"]
+        self.format_1, self.fitted = state["format_1"], fitted
+        return self
 
     def __call__(self, frame: pd.DataFrame) -> tuple[Columns, Columns]:
         """The columns of the terms inside ``me()`` and of the others, on a frame with no missing values."""

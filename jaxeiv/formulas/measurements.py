@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from jaxeiv.engine.errors import InputError
-from jaxeiv.engine.pickles import storable
 from jaxeiv.formulas.encoding import Columns, Encoder
 from jaxeiv.formulas.evaluating.column_types import is_numeric, numbers
 from jaxeiv.formulas.evaluating.new_rows import new_rows
@@ -16,7 +15,6 @@ from jaxeiv.formulas.phrases import counted, listed
 from jaxeiv.formulas.rows import complete_rows, group_codes, is_missing
 
 
-@storable
 @dataclass(frozen=True, eq=False)
 class Measurements:
     """What a fit takes from its tables besides `Variables`. NaN marks a gap.

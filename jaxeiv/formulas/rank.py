@@ -6,8 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from jaxeiv.engine.pickles import storable
-
 ROUNDING = 1e-14  # the relative error that a float64 column may have gathered
 SINGLE_ROUNDING = 1.2e-7
 _WELL_CONDITIONED = 1e6  # of a correlation matrix: the estimators work from Gram matrices, which square the error
@@ -25,7 +23,6 @@ def blocks(columns: Sequence[np.ndarray], shift: np.ndarray | None = None) -> It
         yield block.T
 
 
-@storable
 @dataclass(frozen=True)
 class Span:
     """The geometry of some columns, about their means if the model has a constant.
@@ -100,7 +97,6 @@ class Span:
         return Basis(self.means[positions], np.linalg.qr(root, mode="r") / np.sqrt(rows))
 
 
-@storable
 @dataclass(frozen=True)
 class Basis:
     """New columns ``(old - means) @ inverse(triangle)``: each is made from the old ones up to its own position."""

@@ -5,14 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxeiv.engine.estimator import Estimator
-from jaxeiv.engine.pickles import storable
 from jaxeiv.engine.result import Estimate, with_details_of
-from jaxeiv.formulas.design import Design
-from jaxeiv.formulas.rank import Basis
+from jaxeiv.formulas.rank import Basis, Span
+from jaxeiv.formulas.view import DataView
 from jaxeiv.inference.delta_method import least_df
 
 
-@storable
 @dataclass(frozen=True)
 class Recoding:
     """How the regressors that the estimator sees differ from the formula's.
@@ -30,16 +28,16 @@ class Recoding:
     origin: np.ndarray | None = None
 
     @classmethod
-    def of(cls, design: Design, estimator: Estimator) -> "Recoding":
+    def of(cls, view: DataView, span: Span, estimator: Estimator) -> "Recoding":
         """The best basis among those that the estimator says leave its fit as it is."""
-        names, origin = design.names, np.array([column.mean() for column in design.within.x.values()])
+        names, origin = view.names, np.array([column.mean() for column in view.within.x.values()])
         k, p = len(names.controls), len(names.x)
         if estimator.equivariant and (p > 1 or not estimator.has_slope_test):  # a lone slope is tested in its own units
             width, equations = k + p, [[*range(p, p + k), *range(p), *[p + k] * names.intercept]]
         else:
             equations = estimator.control_positions(names)
             width = k if equations else 0
-        basis, shift = design.span.basis(list(range(width)), len(design.rows)), estimator.origin_matrix(origin, names)
+        basis, shift = span.basis(list(range(width)), len(view.rows)), estimator.origin_matrix(origin, names)
         matrix = None if basis is None else _from_basis(basis, equations, len(estimator.labels(names)))
         if shift is None:
             return cls(basis, matrix=matrix)

@@ -19,7 +19,6 @@ from jaxeiv.engine.variance.covariance import HAC, Covariance
 from jaxeiv.files.data_file import DataFile
 from jaxeiv.files.frames import date_names
 from jaxeiv.files.read import as_frame, column_names, reading_notes
-from jaxeiv.formulas.design import Design
 from jaxeiv.formulas.evaluating.callers_values import with_callers_values
 from jaxeiv.formulas.evaluating.column_types import is_numeric, own_copy
 from jaxeiv.formulas.evaluating.lags import changes_with_order, lag_column
@@ -28,6 +27,7 @@ from jaxeiv.formulas.parsing.model import Model
 from jaxeiv.formulas.parsing.names import named_columns
 from jaxeiv.formulas.parsing.sources import for_estimator
 from jaxeiv.formulas.rows import complete_rows
+from jaxeiv.formulas.view import DataView
 
 
 @dataclass(frozen=True)
@@ -82,13 +82,13 @@ class Task:
         context = self.model.aliases.context
         context.update(snapshot(context))
 
-    def order_warnings(self, design: Design, group: np.ndarray | None) -> list[str]:
+    def order_warnings(self, view: DataView, group: np.ndarray | None) -> list[str]:
         """If `HAC` or a lag relies on the order of the rows, whether a date or period shows that to be wrong."""
         positions, messages = np.arange(len(self.frame)) if group is None else group, []
         serial = isinstance(self.cov, HAC) and self.cov.time is None
-        if serial and (broken := time_order.broken_clocks(self._clocks, positions[design.rows])):
+        if serial and (broken := time_order.broken_clocks(self._clocks, view.rows)):
             messages.append(time_order.disorder_message(broken[0]))
-        aliases = design.model.aliases
+        aliases = view.model.aliases
         lags = {name: code for name, code in aliases.derived.items() if name not in self.frame}
         if not lags:
             return messages
@@ -96,7 +96,7 @@ class Task:
             self.frame.iloc[positions],
             time_order.broken_clocks(self._clocks, positions, forwards_only=True),
         )
-        grouped = bool(design.model.cluster or design.model.effects)
+        grouped = bool(view.model.cluster or view.model.effects)
         shared = time_order.shared_clocks(self._clocks, positions, grouped)
         within_units = "keep the rows in time order and lag within each unit, as in I(x.groupby(unit).shift(1))."
         for name, code in lags.items() if broken or shared else ():

@@ -82,11 +82,11 @@ class Sensitivity:
     """
 
     def __init__(self, first: Fit, grid: np.ndarray | None, alpha: float) -> None:
-        path, (low, high, least) = ReliabilityPath(first, alpha), extremes(first.model_data.design)
+        path, (low, high, least) = ReliabilityPath(first, alpha), extremes(first.view)
         stops = {float(one): path.at(float(one)) for one in (usual_reliabilities(least) if grid is None else grid)}
         tables = pd.concat({one: stop.table for one, stop in stops.items()}, names=["reliability", None])
         self._table = tables.reset_index("reliability").reset_index(drop=True)
-        self.formula, self.alpha, self.nobs, self.terms = first.formula, alpha, first.nobs, first.model_data.names.x
+        self.formula, self.alpha, self.nobs, self.terms = first.formula, alpha, first.nobs, first.view.names.x
         self.bounds, self.least_reliability = (float(low[0]), float(high[0])), float(least)
         self.limits = pd.DataFrame({"low": low, "high": high, **path.changes(least)}, first.params.index)
 

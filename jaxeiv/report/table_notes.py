@@ -39,14 +39,14 @@ def _covariances(fits: list[Fit]) -> list[str]:
 
 
 def _remarks(fit: Fit, with_tests: bool) -> list[list[str]]:
-    design = fit.model_data.design
+    view = fit.view
     inputs = {
-        "Instruments": listed(design.raw.instruments),
-        **{fact: text for fact, text in measurement_facts(design).items() if fact not in ROW_COUNTS},
-        "Drivers": listed(design.raw.drivers),
-        "Weights": design.model.weights,
-        "Counts": design.model.counts,
-        "Trials": design.model.trials,
+        "Instruments": listed(view.raw.instruments),
+        **{fact: text for fact, text in measurement_facts(view).items() if fact not in ROW_COUNTS},
+        "Drivers": listed(view.raw.drivers),
+        "Weights": view.model.weights,
+        "Counts": view.model.counts,
+        "Trials": view.model.trials,
     }
     tests = fit.estimate.diagnostics.items() if with_tests else ()
     return [

@@ -54,11 +54,9 @@ def first_stage_rows(frames: list[pd.DataFrame], labels: dict[str, str]) -> list
 
 
 def fact_rows(fits: list[Fit]) -> list[TableRow]:
-    effects = [fit.model_data.design.effects.levels if fit.model_data.design.effects else {} for fit in fits]
-    clusters = [
-        dict(zip(fit.model_data.design.model.cluster, np.ravel(fit.estimate.clusters), strict=False)) for fit in fits
-    ]
-    facts = [measurement_facts(fit.model_data.design) for fit in fits]
+    effects = [fit.view.effects.levels if fit.view.effects else {} for fit in fits]
+    clusters = [dict(zip(fit.view.model.cluster, np.ravel(fit.estimate.clusters), strict=False)) for fit in fits]
+    facts = [measurement_facts(fit.view) for fit in fits]
     totals = list(map(events, fits))
     return [
         *(

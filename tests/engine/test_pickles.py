@@ -1,17 +1,20 @@
 """Stored results open whole: those that the release wrote, and those written now."""
 
 import copy
+import functools
 import io
 import os
 import pickle
 import re
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pytest
 import stored_results
-from numpy.testing import assert_allclose
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose, assert_array_equal
 from panel import make_panel
 
 import jaxeiv as eiv
@@ -22,16 +25,24 @@ class Own(eiv.OLS):
 
 
 def names_in(data):
-    """The library's names that a pickle asks for."""
+    """The library's names that a pickle asks for: of its modules, or through the function that finds its classes."""
     asked = set()
 
     class Recorder(pickle.Unpickler):
         def find_class(self, module, name):
-            asked.add(f"{module}.{name}")
-            return super().find_class(module, name)
+            found = super().find_class(module, name)
+            if (module, name) == ("jaxeiv", "_unpickle"):
+                return lambda number, path, *arguments: asked.add(path) or found(number, path, *arguments)
+            if module.startswith("jaxeiv"):
+                asked.add(f"{module}.{name}")
+            return found
 
     Recorder(io.BytesIO(data)).load()
-    return {name for name in asked if name.startswith("jaxeiv")}
+    return asked
+
+
+def private_names_in(data):
+    return names_in(data) - {f"jaxeiv.{name}" for name in eiv.__all__}
 
 
 def uncited(text):
@@ -55,7 +66,7 @@ def test_what_the_release_pickled_opens_whole_and_is_stored_again_by_stable_path
         assert "jaxeiv.core.result.Estimate" in names_in(data)
         assert_shows(pickle.loads(data), text, numbers)
         again = pickle.dumps(pickle.loads(data))
-        assert names_in(again) == {"jaxeiv._unpickle"}
+        assert private_names_in(again) <= {"GroupFits"}
         assert_shows(pickle.loads(again), text, numbers)
     assert list(map(repr, pickle.loads(estimators))) == list(map(repr, stored_results.estimators()))
 
@@ -66,9 +77,13 @@ def test_what_the_second_release_pickled_opens_whole(release, tmp_path):
     command = [sys.executable, stored_results.__file__, "second", tmp_path / "stored"]
     subprocess.run(command, env=os.environ | {"PYTHONPATH": str(release)}, check=True)
     writer, results, _ = pickle.loads((tmp_path / "stored").read_bytes())
-    assert writer.startswith(str(release)) and len(results) == 4
+    assert writer.startswith(str(release)) and len(results) == 7
     for data, (text, numbers) in results:
-        assert_shows(pickle.loads(data), uncited(text), numbers)
+        again = pickle.dumps(opened := pickle.loads(data))
+        assert private_names_in(again) == set()
+        assert isinstance(opened, eiv.Estimate) or {"Design", "Table"} <= private_names_in(data)
+        for result in opened, pickle.loads(again):
+            assert_shows(result, uncited(text), numbers)
 
 
 @pytest.fixture(scope="module")
@@ -79,9 +94,65 @@ def fit():
 @pytest.mark.parametrize("protocol", range(2, pickle.HIGHEST_PROTOCOL + 1))
 def test_a_new_pickle_names_public_classes_and_no_module(fit, protocol):
     data = pickle.dumps(fit, protocol)
-    assert names_in(data) == {"jaxeiv._unpickle"}
-    assert all(path in data for path in (b"jaxeiv.Fit", b"jaxeiv.Estimate", b"jaxeiv.OLS"))
+    assert names_in(data) == {f"jaxeiv.{name}" for name in ("Fit", "Estimate", "Status", "OLS", "Robust")}
     assert repr(pickle.loads(data)) == repr(copy.deepcopy(fit)) == repr(fit)
+
+
+@pytest.mark.parametrize(
+    ("formula", "estimator", "options"),
+    [
+        ("y ~ me(x) + year + I(year**2) + bs(a, df=3) | firm", eiv.IV(), {"instruments": "u + v", "cluster": "firm"}),
+        pytest.param("y ~ me(x) + kind", eiv.Calibration(), {"truth": "again", "offset": "a"}, marks=pytest.mark.slow),
+    ],
+)
+def test_a_reopened_fit_gives_the_very_same_numbers(formula, estimator, options):
+    def numbers(fit):
+        tables = [fit.tidy().iloc[:, 1:], fit.predict(stored_results.DATA[10:15], se=True), fit.influence()]
+        if fit.estimator.has_slope_test:
+            tables += [fit.conf_set("x"), fit.c_test("u").statistic, fit.first_stage().diagnostics]
+        else:
+            tables += [fit.marginal_effects(by="variable")]
+        return [*tables, *(line.get_xydata() for line in eiv.plots.curve(fit, ax=Figure().subplots()).lines)]
+
+    with warnings.catch_warnings(action="ignore", category=eiv.IdentificationWarning):
+        fit = eiv.fit(formula, stored_results.DATA, estimator, **options)
+    data = pickle.dumps(fit)
+    assert private_names_in(data) == set()
+    for found, expected in zip(numbers(pickle.loads(data)), numbers(fit), strict=True):
+        assert_array_equal(found, expected)
+
+
+def test_the_keys_of_format_3():
+    """Stored fits have these. A key may be added if it has a default; any other change takes a migration."""
+    fit = eiv.fit("y ~ me(x) + I(year + 1e4) + I((year + 1e4)**2) | firm", make_panel(), eiv.OLS())
+    state = fit.__reduce_ex__(2)[2]
+    keys = {
+        "results": "recoded estimator estimate name formula outcome params bse nobs cov_note warnings notes",
+        "data": "view span recoding estimator cov arrays",
+        "data span": "root means noise single",
+        "data recoding": "basis helpers matrix origin",
+        "data recoding basis": "means triangle",
+        "data arrays": "y x controls instruments replicate drivers truth true_outcome probability offset weights "
+        "counts cluster bands intercept absorbed",
+        "data view": "model frame rows encoder raw within weights counts cluster effects measurements notes",
+        "data view raw": "y x controls instruments replicate drivers",
+        "data view encoder": "spec numeric learnt format_1",
+        "data view effects": "codes weights",
+        "data view measurements": "replicates truth true_outcome probability offset offset_encoder outside levels",
+        "data view model": "formula aliases outcome regressors intercept effects instruments drivers replicate weights "
+        "counts cluster option_columns plain offset sources trials",
+        "data view model aliases": "columns context texts derived labelled counts mended available",
+        "data view model sources": "replicates truth true_outcome probability validation predicted",
+    }
+    for path, expected in keys.items():
+        assert set(functools.reduce(dict.get, path.split(), state)) == set(expected.split()), path
+
+
+def test_a_users_variable_is_the_only_wrapped_part_and_groups_store_it_once():
+    table = np.arange(1e5)  # noqa: F841
+    data = pickle.dumps(eiv.fit_by("kind", "y ~ x + I(np.take(table, firm.astype(int)))", make_panel(), eiv.OLS()))
+    assert private_names_in(data) == {"GroupFits", "Held"}
+    assert 8e5 < len(data) < 16e5 and len(pickle.dumps(pickle.loads(data))) < 16e5
 
 
 def test_a_later_format_is_refused_by_its_number(fit):

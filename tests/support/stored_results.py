@@ -40,7 +40,12 @@ def second():
     """What only the second release could fit, or stores in another way."""
     yield from quick()
     yield eiv.fit("y ~ me(x) + center(a) | firm", DATA, eiv.ORIV(), replicate="again", cluster="firm")
-    yield eiv.fit("I(y > 2) ~ x + a", DATA, eiv.GLM("logit"))
+    yield eiv.fit("I(y > 2) ~ x + a", DATA, eiv.GLM("logit"), offset="b")
+    yield eiv.fit("y ~ me(x) + a", DATA, eiv.Reliability(error_cov=DATA.w / 20))
+    yield eiv.fit("y ~ me(x) + a", DATA, eiv.Calibration(), truth="again", validation=DATA[::3])
+    long = DATA.sample(2000, replace=True, random_state=0, ignore_index=True)  # two bands, of short and long groups
+    long["unit"] = np.r_[np.arange(1000) // 2, 500 + np.arange(1000) // 20]
+    yield eiv.fit("y ~ me(x) + a | unit", long, eiv.Cumulant(3))
 
 
 def estimators():

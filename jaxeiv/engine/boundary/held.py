@@ -5,10 +5,13 @@ import pickle
 import sys
 import warnings
 from typing import Any, NoReturn
+from weakref import WeakValueDictionary
 
 from jaxeiv.engine.boundary.snapshot import snapshot
 from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.pickles import storable
+
+_IN_USE: "WeakValueDictionary[int, Held]" = WeakValueDictionary()
 
 
 @storable
@@ -17,6 +20,11 @@ class Held:
 
     def __init__(self, value: Any) -> None:
         self.value = value
+
+    @classmethod
+    def of(cls, value: Any) -> "Held":
+        """The same holder for the same object, so that a pickle of many fits stores what they share only once."""
+        return _IN_USE.setdefault(id(value), cls(value))
 
     def __deepcopy__(self, memo: dict) -> "Held":
         return Held(snapshot(self.value))

@@ -13,10 +13,7 @@ from jax.core import Tracer
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
-from jaxeiv.engine.pickles import storable
 
-
-@storable
 @dataclass(frozen=True)
 class Layout:
     """Rows to a block, the kind of device, and the mesh axes over which the rows are split."""

@@ -23,7 +23,6 @@ class Row(NamedTuple):
     extra: Any = None  # this row of `Estimator.row_data`
 
 
-@storable
 class FullRow(NamedTuple):
     """A `Row` with further inputs. That class keeps its length, since programs may unpack it."""
 

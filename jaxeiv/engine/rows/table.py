@@ -11,7 +11,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
-from jaxeiv.engine.pickles import storable
 from jaxeiv.engine.rows import summands
 from jaxeiv.engine.rows.columns import per_row
 from jaxeiv.engine.rows.devices import Layout
@@ -46,7 +45,6 @@ class Padding(NamedTuple):
     parameters: Any
 
 
-@storable
 class Table(eqx.Module):
     """Arrays with rows first, and how to go through them. `count_and_check` fills in the fields from ``total`` on.
 

@@ -174,7 +174,7 @@ class HAC(Covariance):
             raise InputError(f"weighting must be True or False, not {self.weighting!r}")
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"weighting": False} | state)  # the first two releases store none
+        vars(self).update({"time": None, "weighting": False} | state)  # early releases lack these
 
     def equals_spread(self, table: Table) -> bool:
         return self.weighting

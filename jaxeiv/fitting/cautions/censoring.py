@@ -6,19 +6,19 @@ import numpy as np
 
 from jaxeiv.engine.estimator import Estimator
 from jaxeiv.fitting.cautions.evidence import Rows, far_above, own_terms, readings_of
-from jaxeiv.formulas.design import Design
+from jaxeiv.formulas.view import DataView
 
 _NOTICEABLE = 0.02  # a share of the rows
 _FEWEST_VALUES = 10
 _NEAR = 3  # values next to an end, which show what rounding would put there
 
 
-def censored(design: Design, estimator: Estimator) -> Iterator[str]:
+def censored(view: DataView, estimator: Estimator) -> Iterator[str]:
     """Values cut off at a limit have an error that depends on the true value."""
-    if not (estimator.corrects and estimator.classical_errors) or design.measurements.truth:
+    if not (estimator.corrects and estimator.classical_errors) or view.measurements.truth:
         return
-    rows, readings = Rows.where(design, np.ones(len(design.rows), bool)), readings_of(design)
-    for name, whole in own_terms(design).items():
+    rows, readings = Rows.where(view, np.ones(len(view.rows), bool)), readings_of(view)
+    for name, whole in own_terms(view).items():
         column = whole[rows.at]
         for end, kind, sign in ("maximum", "top", 1), ("minimum", "bottom", -1):
             limit = sign * (sign * column).max()

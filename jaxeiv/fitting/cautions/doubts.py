@@ -14,28 +14,28 @@ from jaxeiv.fitting.cautions.equation_variance import negative_equation_variance
 from jaxeiv.fitting.cautions.evidence import own_terms
 from jaxeiv.fitting.cautions.readings import about_readings
 from jaxeiv.fitting.cautions.shared_errors import shared_errors
-from jaxeiv.formulas.design import Design
 from jaxeiv.formulas.parsing.model import is_marked
 from jaxeiv.formulas.phrases import listed
+from jaxeiv.formulas.view import DataView
 
 _CLEARLY_BETTER = 10  # in log likelihood
 _MOSTLY = 0.3
 
 
-def doubts(design: Design, estimator: Estimator, estimate: Estimate | None = None) -> list[str]:
+def doubts(view: DataView, estimator: Estimator, estimate: Estimate | None = None) -> list[str]:
     """All of them, less those that the ``estimate`` raises itself."""
     checks = _not_classical, _own_lags, _wrong_offset, _coded_truth, censored, shared_errors
-    found = [message for check in checks for message in check(design, estimator)]
+    found = [message for check in checks for message in check(view, estimator)]
     raised = set() if estimate is None else {name for name, one in estimate.concerns.items() if one.raised}
-    found += about_readings(design, estimator, raised)
+    found += about_readings(view, estimator, raised)
     if found or estimate is None:  # each of these would explain a negative variance
         return found
-    return list(negative_equation_variance(design, estimator, estimate))
+    return list(negative_equation_variance(view, estimator, estimate))
 
 
-def _own_lags(design: Design, estimator: Estimator) -> Iterator[str]:
+def _own_lags(view: DataView, estimator: Estimator) -> Iterator[str]:
     """Demeaning within a unit mixes each period's error into every other period."""
-    model, aliases = design.model, design.model.aliases
+    model, aliases = view.model, view.model.aliases
     with_errors = aliases.sources([model.outcome, *filter(is_marked, model.regressors)])
     with_errors |= {source for name in with_errors for source in aliases.sources(aliases.derived.get(name))}
     for term in model.instruments:
@@ -49,11 +49,11 @@ def _own_lags(design: Design, estimator: Estimator) -> Iterator[str]:
                 )
 
 
-def _wrong_offset(design: Design, estimator: Estimator) -> Iterator[str]:
+def _wrong_offset(view: DataView, estimator: Estimator) -> Iterator[str]:
     """An offset that suggests a forgotten family, or a forgotten logarithm."""
-    if (offset := design.measurements.offset) is None:
+    if (offset := view.measurements.offset) is None:
         return
-    label, y = design.model.label(design.model.offset[0]), design.raw.y[design.names.y]
+    label, y = view.model.label(view.model.offset[0]), view.y
     logged = re.search(r"(?i)log|(^|[^a-z])ln", label)
     if estimator.linear and logged and np.all((y >= 0) & (y % 1 == 0)):
         yield (
@@ -61,7 +61,7 @@ def _wrong_offset(design: Design, estimator: Estimator) -> Iterator[str]:
             'rate ratios give the family, as in GLM("poisson"), or glm:poisson on the command line.'
         )
     if getattr(estimator.outcome_family, "ratio", None) == "rate" and not logged and offset.min() > 0:
-        counts = design.row_counts  # compare the two likelihoods of a model with only an intercept
+        counts = view.row_counts  # compare the two likelihoods of a model with only an intercept
         fits = [counts * y @ (one - logsumexp(one, b=counts)) for one in (offset, np.log(offset))]
         if fits[1] > fits[0] + _CLEARLY_BETTER:
             yield (
@@ -70,9 +70,9 @@ def _wrong_offset(design: Design, estimator: Estimator) -> Iterator[str]:
             )
 
 
-def _coded_truth(design: Design, estimator: Estimator) -> Iterator[str]:
+def _coded_truth(view: DataView, estimator: Estimator) -> Iterator[str]:
     """A code such as 0 or -999 that stands for a row that was not validated."""
-    for (name, truth), measured in zip(design.measurements.truth.items(), design.raw.x.values(), strict=False):
+    for (name, truth), measured in zip(view.measurements.truth.items(), view.raw.x.values(), strict=False):
         if np.isnan(truth).any():
             continue
         values, counts = np.unique(truth, return_counts=True)
@@ -84,9 +84,9 @@ def _coded_truth(design: Design, estimator: Estimator) -> Iterator[str]:
             )
 
 
-def _not_classical(design: Design, estimator: Estimator) -> list[str]:
+def _not_classical(view: DataView, estimator: Estimator) -> list[str]:
     """Mismeasured terms whose errors cannot be what the estimator assumes."""
-    if not (estimator.corrects and estimator.classical_errors) or design.measurements.truth:
+    if not (estimator.corrects and estimator.classical_errors) or view.measurements.truth:
         return []
     outside_only = "instruments" in estimator.needs
     found = [
@@ -94,10 +94,10 @@ def _not_classical(design: Design, estimator: Estimator) -> list[str]:
         f"value, and {estimator} does not remove its bias. "
         + ("Read the estimate as an upper bound in size, unless the term is only endogenous. " if outside_only else "")
         + "Use Misclassified with known or validated error rates, or a measurement that has more values."
-        for name, column in own_terms(design).items()
+        for name, column in own_terms(view).items()
         if _has_two_values(column)
     ]
-    if not outside_only and (pair := _sharing_an_error(design)):
+    if not outside_only and (pair := _sharing_an_error(view)):
         found.append(
             f"{pair[1]} is a power or a product of {pair[0]}, so its measurement error depends on the true values, "
             f"which {estimator} does not allow. In a linear model use Polynomial for powers, or IV with an instrument "
@@ -110,17 +110,17 @@ def _has_two_values(column: np.ndarray) -> bool:
     return all(len(np.unique(part)) <= 2 for part in (column[:100], column))
 
 
-def _sharing_an_error(design: Design) -> tuple[str, str] | None:
+def _sharing_an_error(view: DataView) -> tuple[str, str] | None:
     """Two terms of which the second is made from the first, in the formula or beforehand."""
-    model, rows = design.model, slice(None, None, max(len(design.rows) // 200, 1))
+    model, rows = view.model, slice(None, None, max(len(view.rows) // 200, 1))
     for one, other in permutations(filter(is_marked, model.regressors), 2):
         if set() < model.errors_in(one) <= model.errors_in(other):
             return model.label(one), model.label(other)
-    x = {name: column[rows] for name, column in design.raw.x.items()}
+    x = {name: column[rows] for name, column in view.raw.x.items()}
     if len(next(iter(x.values()))) < 10:
         return None
     for (name, base), (other, column) in permutations(x.items(), 2):
-        for factor in [*x.values(), base**2, *(control[rows] for control in design.raw.controls.values())]:
+        for factor in [*x.values(), base**2, *(control[rows] for control in view.raw.controls.values())]:
             product = base * factor
             gap = column * (product @ product) - product * (product @ column)
             if np.linalg.norm(gap) < 1e-6 * (product @ product) * np.linalg.norm(column):

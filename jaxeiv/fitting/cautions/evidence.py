@@ -6,24 +6,23 @@ from functools import cached_property
 import numpy as np
 from scipy.special import stdtr
 
-from jaxeiv.formulas.design import Design
-from jaxeiv.formulas.effects import Effects
 from jaxeiv.formulas.encoding import Columns
+from jaxeiv.formulas.view import DataView
 
 _LEVEL = 2e-4  # of one test; a fit makes several
 _MOST_ROWS = 20_000  # enough to see any fault that matters
 _COARSE = 0.3  # the largest share that one size of difference may have, if ties are to be judged
 
 
-def own_terms(design: Design) -> Columns:
+def own_terms(view: DataView) -> Columns:
     """The columns of ``x``, without its products with other variables."""
-    return {name: column for name, column in design.raw.x.items() if name in design.frame or ":" not in name}
+    return {name: column for name, column in view.raw.x.items() if name in view.frame or ":" not in name}
 
 
-def readings_of(design: Design) -> dict[str, Columns]:
+def readings_of(view: DataView) -> dict[str, Columns]:
     """The replicates of each term that has any, with NaN in the gaps."""
-    own = design.measurements.replicates or [{name: column} for name, column in design.raw.replicate.items()]
-    return dict(zip(design.raw.x, own, strict=False))
+    own = view.measurements.replicates or [{name: column} for name, column in view.raw.replicate.items()]
+    return dict(zip(view.raw.x, own, strict=False))
 
 
 def thinned(chosen: np.ndarray, groups: np.ndarray | None = None) -> np.ndarray:
@@ -38,24 +37,24 @@ def thinned(chosen: np.ndarray, groups: np.ndarray | None = None) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Rows:
-    """Some rows of a design. The methods take columns that have an entry for each of these."""
+    """Some rows of a view. The methods take columns that have an entry for each of these."""
 
-    design: Design
+    view: DataView
     at: np.ndarray
 
     @classmethod
-    def where(cls, design: Design, *masks: np.ndarray) -> "Rows":
+    def where(cls, view: DataView, *masks: np.ndarray) -> "Rows":
         """The rows of each mask, thinned if they are many."""
-        finest = None if design.effects is None else max(design.effects.codes.values(), key=np.max)
-        return cls(design, np.concatenate([thinned(mask, finest) for mask in masks]))
+        finest = None if view.effects is None else max(view.effects.codes.values(), key=np.max)
+        return cls(view, np.concatenate([thinned(mask, finest) for mask in masks]))
 
     @cached_property
     def counts(self) -> np.ndarray:
-        return np.ones(len(self.at)) if self.design.counts is None else self.design.counts[self.at]
+        return np.ones(len(self.at)) if self.view.counts is None else self.view.counts[self.at]
 
     @cached_property
     def mass(self) -> np.ndarray:
-        return self.counts if self.design.weights is None else self.counts * self.design.weights[self.at]
+        return self.counts if self.view.weights is None else self.counts * self.view.weights[self.at]
 
     def centred(self, column: np.ndarray) -> np.ndarray:
         return column - self.mass @ column / self.mass.sum()
@@ -70,19 +69,16 @@ class Rows:
 
     def within(self, *columns: np.ndarray) -> tuple[list[np.ndarray], float]:
         """The columns less any fixed effects, and the share of the degrees of freedom that is left to a test."""
-        if self.design.effects is None:
+        if self.view.effects is None:
             return list(columns), 1.0
-        codes = {
-            name: np.unique(one[self.at], return_inverse=True)[1] for name, one in self.design.effects.codes.items()
-        }
-        effects = Effects(codes, self.mass)
-        used = effects.rank([clusters[self.at] for clusters in self.design.cluster])
+        effects = self.view.effects.on(self.at)
+        used = effects.rank([clusters[self.at] for clusters in self.view.cluster])
         return effects.remove(list(columns)), max(1 - used / self.counts.sum(), 0.0)
 
     def related(self, one: np.ndarray, other: np.ndarray, left: float = 1.0) -> bool:
         """Whether a robust t test clearly rejects a covariance of 0, under each way of clustering."""
         terms = self.centred(one) * self.centred(other) * self.mass / self.counts
-        ways = [np.bincount(codes[self.at], self.counts * terms) for codes in self.design.cluster]
+        ways = [np.bincount(codes[self.at], self.counts * terms) for codes in self.view.cluster]
         units = [(sums, 1.0 * (sums != 0)) for sums in ways] or [(terms, self.counts)]
         return all(_mean_differs_from_0(values, counts, left) for values, counts in units)
 

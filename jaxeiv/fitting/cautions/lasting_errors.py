@@ -5,20 +5,20 @@ from scipy import special
 
 from jaxeiv.engine.estimator import Estimator
 from jaxeiv.formulas.demeaning_readings import has_own_effects
-from jaxeiv.formulas.design import Design
+from jaxeiv.formulas.view import DataView
 
 _LEVEL = 0.001
 _NOTICEABLE = 0.03  # a share of the errors' variance
 
 
-def lasting_errors(design: Design, estimator: Estimator) -> list[str]:
+def lasting_errors(view: DataView, estimator: Estimator) -> list[str]:
     """A warning if the differences between readings are correlated within groups, and the estimator ignores that."""
-    if design.effects is None or estimator.replicate_rule == "centred" and has_own_effects(design):
+    if view.effects is None or estimator.replicate_rule == "centred" and has_own_effects(view):
         return []
-    for (term, x), rounds in zip(design.raw.x.items(), design.measurements.replicates, strict=False):
+    for (term, x), rounds in zip(view.raw.x.items(), view.measurements.replicates, strict=False):
         for name, column in rounds.items():
             made = ~np.isnan(column)
-            for effect, codes in design.effects.codes.items():
+            for effect, codes in view.effects.codes.items():
                 if made.any() and _correlated((column - x)[made], codes[made]):
                     cure = "Use ORIV, which gives each measurement its own effects."
                     if estimator.replicate_rule == "centred":

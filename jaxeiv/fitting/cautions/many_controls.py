@@ -6,7 +6,7 @@ from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.estimator import Estimator
 from jaxeiv.engine.result import Estimate
 from jaxeiv.formulas.demeaning import needs_equal_variances
-from jaxeiv.formulas.design import Design
+from jaxeiv.formulas.view import DataView
 
 _MANY = 10
 _HARMFUL = 0.4  # a bias in standard errors, at which a 95% interval covers 0.93
@@ -15,15 +15,15 @@ _NOTICEABLE = 0.02  # controls for each row
 _ABSORB = "If they are dummies for groups, absorb those after the bar, as in y ~ me(x) | group, which allows for this."
 
 
-def many_controls(design: Design, estimator: Estimator, estimate: Estimate) -> list[str]:
+def many_controls(view: DataView, estimator: Estimator, estimate: Estimate) -> list[str]:
     """A warning if the bias may be large beside the standard error."""
-    count, p = len(design.raw.controls), len(design.raw.x)
-    if count < _MANY or not estimator.control_positions(design.names):
+    count, p = len(view.raw.controls), len(view.raw.x)
+    if count < _MANY or not estimator.control_positions(view.names):
         return []
-    rows = float(estimate.nobs) - (0 if design.effects is None else max(design.effects.levels.values()))
+    rows = float(estimate.nobs) - (0 if view.effects is None else max(view.effects.levels.values()))
     share, slopes, errors = count / rows, np.asarray(estimate.params)[:p], np.asarray(estimate.bse)[:p]
     start = f"There are {count:,} controls for {float(estimate.nobs):,.10g} rows."
-    if not estimator.linear or design.measurements.truth:
+    if not estimator.linear or view.measurements.truth:
         exempt = not estimator.corrects and getattr(estimator.outcome_family, "ratio", None) == "rate"
         if exempt or share < _NOTICEABLE or np.all(share * np.abs(slopes) < _HARMFUL * (1 - share) * errors):
             return []
@@ -34,10 +34,10 @@ def many_controls(design: Design, estimator: Estimator, estimate: Estimate) -> l
     unequal = needs_equal_variances(estimator)
     if not (unequal or _subtracts_errors(estimator, p)) or np.all(4 * share * np.abs(slopes) < _HARMFUL * errors):
         return []
-    residuals = np.sqrt(design.shares) * design.on_controls([*design.within.x.values(), *design.within.y.values()])[1]
+    residuals = np.sqrt(view.shares) * view.on_controls([*view.within.x.values(), *view.within.y.values()])[1]
     naive = np.linalg.lstsq(residuals[:-1].T, residuals[-1])[0]
     if unequal:
-        share = _spread_of_leverage(design) / (1 - share)
+        share = _spread_of_leverage(view) / (1 - share)
     signal = np.clip(naive / np.where(slopes == 0, 1.0, slopes), 0.0, 1.0)
     if np.all(share * np.abs(slopes - naive) <= _HARMFUL * errors * (signal + share * (1 - signal))):
         return []
@@ -58,9 +58,9 @@ def _subtracts_errors(estimator: Estimator, p: int) -> bool:
         return False
 
 
-def _spread_of_leverage(design: Design) -> float:
+def _spread_of_leverage(view: DataView) -> float:
     """The mean absolute deviation of the rows' leverage in the controls."""
-    shares = design.shares
-    columns = [*design.within.controls.values(), *[np.ones(len(shares))] * design.model.intercept]
-    leverage = np.sum(np.linalg.qr(np.sqrt(shares)[:, None] * np.array(columns).T)[0] ** 2, axis=1) / design.row_counts
+    shares = view.shares
+    columns = [*view.within.controls.values(), *[np.ones(len(shares))] * view.model.intercept]
+    leverage = np.sum(np.linalg.qr(np.sqrt(shares)[:, None] * np.array(columns).T)[0] ** 2, axis=1) / view.row_counts
     return float(shares @ np.abs(leverage - shares @ leverage))

@@ -9,25 +9,21 @@ from jaxeiv.engine.variance.jackknife import Jackknife
 from jaxeiv.engine.variance.wild_bootstrap import WildBootstrap
 from jaxeiv.formulas.demeaning import crossing_dummies
 from jaxeiv.formulas.demeaning_readings import has_own_effects
-from jaxeiv.formulas.design import Design
 from jaxeiv.formulas.effects import Effects
+from jaxeiv.formulas.view import DataView
 
 FEW_CLUSTERS = 30
 _MANY_EFFECTS = 0.05  # as a share of the rows; ignoring so many shrinks a standard error by 2.5%
 
 
-def remarks(design: Design, estimator: Estimator, cov: Covariance, estimate: Estimate) -> list[str]:
+def remarks(view: DataView, estimator: Estimator, cov: Covariance, estimate: Estimate) -> list[str]:
     """Notes on how far the estimates and their standard errors can be trusted."""
     notes = [
         f"Only {count:.0f} clusters in {name}: with fewer than {FEW_CLUSTERS}, compare the jackknife's intervals."
-        for name, count in zip(design.model.cluster, np.ravel(estimate.clusters), strict=False)
+        for name, count in zip(view.model.cluster, np.ravel(estimate.clusters), strict=False)
         if count < FEW_CLUSTERS and not isinstance(cov, Jackknife | WildBootstrap)
     ]
-    if (
-        estimator.outcome_family is not None
-        and estimator.linear
-        and np.isin(design.raw.y[design.names.y], (0, 1)).all()
-    ):
+    if estimator.outcome_family is not None and estimator.linear and np.isin(view.y, (0, 1)).all():
         notes.append(
             'The outcome is 0 or 1, and this is a linear probability model. Odds ratios need the family "logit".'
         )
@@ -45,26 +41,26 @@ def remarks(design: Design, estimator: Estimator, cov: Covariance, estimate: Est
             "The weight matrix ignores serial correlation, and only the standard errors allow for it. For the "
             f"efficient estimate, as ivreg2 and linearmodels give it, use HAC({lags}weighting=True)."
         )
-    if design.effects is None:
+    if view.effects is None:
         return notes
-    notes += design.effects.remarks(design.counts) + _about_reliability(design, design.effects, estimator)
-    notes += _about_ignored_effects(design, design.effects, estimator, cov, estimate)
-    if estimator.replicate_rule == "centred" and not design.model.plain and not has_own_effects(design):
+    notes += view.effects.remarks(view.counts) + _about_reliability(view, view.effects, estimator)
+    notes += _about_ignored_effects(view, view.effects, estimator, cov, estimate)
+    if estimator.replicate_rule == "centred" and not view.model.plain and not has_own_effects(view):
         notes.append(
             "Too few groups were measured again in more than one row for each measurement to have its own fixed "
             "effects, so the errors are taken to be independent within groups."
         )
-    if design.model.plain and (share := design.effects.rank([]) / float(estimate.nobs)) > _MANY_EFFECTS:
+    if view.model.plain and (share := view.effects.rank([]) / float(estimate.nobs)) > _MANY_EFFECTS:
         notes += estimator.notes_on_effects(share)
     return notes
 
 
 def _about_ignored_effects(
-    design: Design, effects: Effects, estimator: Estimator, cov: Covariance, estimate: Estimate
+    view: DataView, effects: Effects, estimator: Estimator, cov: Covariance, estimate: Estimate
 ) -> list[str]:
     """Those that are not nested in the clusters."""
-    share = effects.rank(design.cluster) / float(estimate.nobs)
-    nested = effects.nested_in(design.cluster)
+    share = effects.rank(view.cluster) / float(estimate.nobs)
+    nested = effects.nested_in(view.cluster)
     crossing = {name: levels for name, levels in effects.levels.items() if name not in nested}
     scaled = isinstance(cov, Jackknife) or isinstance(cov, Textbook) and (cov.small or cov.iid)
     if share <= _MANY_EFFECTS or scaled or not crossing:
@@ -72,22 +68,22 @@ def _about_ignored_effects(
     finest = max(crossing, key=crossing.__getitem__)
     if isinstance(cov, WildBootstrap):
         note = f"The wild bootstrap holds the effects of {finest} fixed, so its p-values may be too small."
-        return [] if crossing_dummies(design, estimator) else [f"{note} Write them as dummies, as in + C({finest})."]
+        return [] if crossing_dummies(view, estimator) else [f"{note} Write them as dummies, as in + C({finest})."]
     allowed = " and only their t intervals allow for" * bool(isinstance(cov, Robust) and np.isfinite(estimate.df[0]))
-    cure = "Use" if design.cluster else f"Cluster by {finest}, or use"
+    cure = "Use" if view.cluster else f"Cluster by {finest}, or use"
     return [
         f"The fixed effects use {share:.0%} of the degrees of freedom, which these standard errors ignore{allowed}. "
         f"{cure} Textbook(small=True)."
     ]
 
 
-def _about_reliability(design: Design, effects: Effects, estimator: Estimator) -> list[str]:
+def _about_reliability(view: DataView, effects: Effects, estimator: Estimator) -> list[str]:
     """Which variance a stated reliability is a share of, and what it comes to within the groups."""
     if (stated := getattr(estimator, "reliability", None)) is None:
         return []
-    shares, notes = design.shares, []
-    kept = 1.0 if design.model.plain else shares @ effects.kept_variances(design.counts)[0]
-    for (name, x), within, own in zip(design.raw.x.items(), design.within.x.values(), np.ravel(stated), strict=False):
+    shares, notes = view.shares, []
+    kept = 1.0 if view.model.plain else shares @ effects.kept_variances(view.counts)[0]
+    for (name, x), within, own in zip(view.raw.x.items(), view.within.x.values(), np.ravel(stated), strict=False):
         noise = (1 - own) * kept * (shares @ (x - shares @ x) ** 2) / (shares @ within**2)
         notes.append(
             f"The reliability of {own:g} is a share of the total variance of {name}. Within the fixed effects that "

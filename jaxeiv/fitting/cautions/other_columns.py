@@ -13,48 +13,43 @@ from jaxeiv.fitting.cautions.equation_variance import NEGATIVE_EQUATION
 from jaxeiv.fitting.cautions.evidence import own_terms, readings_of
 from jaxeiv.fitting.cautions.readings import OTHER_SCALE, made_from_its_replicate
 from jaxeiv.fitting.cautions.shared_errors import change_on_baseline, in_the_outcome, needs_a_separate_outcome
-from jaxeiv.formulas.design import Design
+from jaxeiv.formulas.view import DataView
 
 _ROWS, _FEWEST_ROWS = 200, 10
 _MOST_CELLS = 2_000_000  # of a table that would have to be converted
 _EXACT = 1e-4  # a share of a variance, which leaves room for rounding
 
 
-def with_other_columns(
-    warnings: list[str], table: Any, design: Design, positions: np.ndarray, estimator: Estimator
-) -> list[str]:
-    """A fit's ``warnings``, with any cause that the user's ``table`` shows in place of its symptoms.
-
-    The rows of ``design`` are at these ``positions`` in the table.
-    """
-    if not (causes := list(_computed_beforehand(table, design, positions, estimator))):
+def with_other_columns(warnings: list[str], table: Any, view: DataView, estimator: Estimator) -> list[str]:
+    """A fit's ``warnings``, with any cause that the user's ``table`` shows in place of its symptoms."""
+    if not (causes := list(_computed_beforehand(table, view, estimator))):
         return warnings
     return causes + [message for message in warnings if OTHER_SCALE not in message and message != NEGATIVE_EQUATION]
 
 
-def _computed_beforehand(table: Any, design: Design, positions: np.ndarray, estimator: Estimator) -> Iterator[str]:
+def _computed_beforehand(table: Any, view: DataView, estimator: Estimator) -> Iterator[str]:
     """An outcome that is a change from a mismeasured term, and a term that is the mean of its replicate and another."""
-    if not (estimator.corrects and estimator.classical_errors) or design.measurements.truth:
+    if not (estimator.corrects and estimator.classical_errors) or view.measurements.truth:
         return
-    outcome = needs_a_separate_outcome(estimator) and not in_the_outcome(design.model)
-    readings = readings_of(design)
+    outcome = needs_a_separate_outcome(estimator) and not in_the_outcome(view.model)
+    readings = readings_of(view)
     if not (outcome or readings):
         return
-    rows = np.unique(np.linspace(0, len(design.rows) - 1, _ROWS).astype(int))
-    names, others = _numeric_columns(table, positions[rows])
-    y = design.raw.y[design.names.y][rows]
-    for term, whole in own_terms(design).items():
+    rows = np.unique(np.linspace(0, len(view.rows) - 1, _ROWS).astype(int))
+    names, others = _numeric_columns(table, view.rows[rows])
+    y = view.y[rows]
+    for term, whole in own_terms(view).items():
         x = whole[rows, None]
         with np.errstate(all="ignore"):
             changes = [(others, others - x), (np.log(others), np.log(others) - x), (others, others / x)]
         for logged, (later, change) in enumerate(changes if outcome else []):
             if (at := _matching(y, change, [later, x])) is not None:
                 subject = (
-                    f"The outcome {design.names.y} is the change from {term} to {names[at]}. If it was computed so, it"
+                    f"The outcome {view.names.y} is the change from {term} to {names[at]}. If it was computed so, it"
                 )
                 yield change_on_baseline(subject, term, estimator, f"np.log({names[at]})" if logged == 1 else names[at])
                 break
-        if len(replicates := readings.get(term, {})) == 1 and term in design.frame:  # else other checks see it
+        if len(replicates := readings.get(term, {})) == 1 and term in view.frame:  # else other checks see it
             ((name, again),) = replicates.items()
             if (at := _matching(x[:, 0], others + again[rows, None], [others, again[rows, None]])) is not None:
                 yield made_from_its_replicate(term, f"{name} and {names[at]}", "is the mean of")

@@ -36,7 +36,7 @@ class Tails(NamedTuple):
         """From each row's influence, which is summed by cluster if there are any."""
         sums = []
         for fit, own in zip(fits, influences, strict=True):
-            counts, clusters = fit.model_data.design.row_counts, fit.model_data.design.cluster
+            counts, clusters = fit.view.row_counts, fit.view.cluster
             own, counts = (np.bincount(clusters[0], counts * own), 1.0) if clusters else (own, counts)
             sums.append([np.sum(counts * own**power) for power in (2, 3, 4)])
         second, third, fourth = np.maximum(np.transpose(sums), [[1e-100], [-np.inf], [1e-300]])

@@ -10,9 +10,9 @@ import numpy as np
 from jaxeiv.engine.estimator import Estimator
 from jaxeiv.fitting.cautions.evidence import Rows, far_above, readings_of, too_many_ties
 from jaxeiv.fitting.cautions.shared_errors import in_the_outcome, marked_terms
-from jaxeiv.formulas.design import Design
 from jaxeiv.formulas.encoding import Columns
 from jaxeiv.formulas.phrases import counted
+from jaxeiv.formulas.view import DataView
 
 OTHER_SCALE = "does not seem to be on the scale of"
 _FEWEST, _FEWEST_TO_COMPARE = 30, 10
@@ -22,11 +22,11 @@ _NOTICEABLE = 0.03  # a relative bias
 _OWN_WARNINGS = {"means_differ", "negative_variance"}  # the estimators' concerns that name the same causes
 
 
-def about_readings(design: Design, estimator: Estimator, raised: Collection[str]) -> Iterator[str]:
+def about_readings(view: DataView, estimator: Estimator, raised: Collection[str]) -> Iterator[str]:
     """For each term the first fault that is found, since that one can cause the signs of those after it."""
-    for name, replicates in readings_of(design).items():
+    for name, replicates in readings_of(view).items():
         seen = {label: column for label, column in replicates.items() if not np.isnan(column).all()}
-        own = _Readings(design, estimator, name, {name: design.raw.x[name], **seen})
+        own = _Readings(view, estimator, name, {name: view.raw.x[name], **seen})
         later = [own.few()]
         if _OWN_WARNINGS.isdisjoint(raised):
             later = [own.unlike_the_first(), *later, own.chosen_by_the_outcome()]
@@ -38,7 +38,7 @@ def about_readings(design: Design, estimator: Estimator, raised: Collection[str]
 class _Readings:
     """The measurements of the term ``first``, which is the first of the ``columns``."""
 
-    design: Design
+    view: DataView
     estimator: Estimator
     first: str
     columns: Columns
@@ -54,7 +54,7 @@ class _Readings:
 
     def _together(self, *names: str) -> tuple[Rows, list[np.ndarray]]:
         """The rows that have all of these readings, and their values."""
-        rows = Rows.where(self.design, np.logical_and.reduce([self._made[name] for name in names]))
+        rows = Rows.where(self.view, np.logical_and.reduce([self._made[name] for name in names]))
         return rows, [self.columns[name][rows.at] for name in names]
 
     @cached_property
@@ -68,9 +68,9 @@ class _Readings:
         return {names: pair for names, pair in pairs.items() if pair[0].counts.sum() >= _FEWEST_TO_COMPARE}
 
     def copies(self) -> Iterator[str]:
-        term = marked_terms(self.design.model).get(self.first)
+        term = marked_terms(self.view.model).get(self.first)
         for name in list(self.columns)[1:]:
-            if term is not None and name in self.design.model.errors_in(term):
+            if term is not None and name in self.view.model.errors_in(term):
                 yield made_from_its_replicate(self.first, name)
         for (one, other), (rows, (a, b)) in self._pairs.items():
             if rows.correlation(a, b) ** 2 > 1 - 1e-10 and (len(np.unique(a)) >= 20 or rows.counts.sum() >= 200):
@@ -107,7 +107,7 @@ class _Readings:
 
     def unlike_the_first(self) -> Iterator[str]:
         """Other units, selection by the first reading, and unequal precision all make a replicate unlike ``first``."""
-        names, estimator = self.design.names, self.estimator
+        names, estimator = self.view.names, self.estimator
         if self._averaged and len(estimator.labels(names)) == len(names.x) + len(names.controls) + 1:
             return  # a straight line, for which the replicate is only an instrument
         for (one, name), (rows, (x, again)) in self._pairs.items():
@@ -135,21 +135,21 @@ class _Readings:
 
     def _other_scale(self, rows: Rows, x: np.ndarray, again: np.ndarray) -> str | None:
         """In words, what shows that the difference of two readings holds more than their errors."""
-        (x, again, y), left = rows.within(x, again, self.design.raw.y[self.design.names.y][rows.at])
+        (x, again, y), left = rows.within(x, again, self.view.raw.y[self.view.names.y][rows.at])
         for one, other in (x, again), (again, x):
             slope_too_steep = rows.covariance(one, other) > _OTHER_UNITS * rows.covariance(one, one)
             if slope_too_steep and rows.related(one, one - other, left):
                 return "their covariance exceeds the variance of one, which implies a negative variance for its error"
         own, theirs = rows.covariance(x, y), rows.covariance(again, y)
         differ = abs(own - theirs) > (_OTHER_UNITS - 1) * min(abs(own), abs(theirs))
-        if differ and not in_the_outcome(self.design.model) and rows.related(x - again, y, left):
+        if differ and not in_the_outcome(self.view.model) and rows.related(x - again, y, left):
             return "their difference is clearly related to the outcome"
         return None
 
     def _chosen_by(self, name: str, values: np.ndarray) -> bool:
         """Whether the rows that have this replicate have higher, lower, or more or less extreme ``values``."""
         made, known = self._made[name], ~np.isnan(values)
-        rows = Rows.where(self.design, known & made, known & ~made)
+        rows = Rows.where(self.view, known & made, known & ~made)
         order = np.sort(values := values[rows.at])
         ranks = np.searchsorted(order, values) + np.searchsorted(order, values, "right") - len(values)
         return len(values) > 0 and any(rows.related(1.0 * made[rows.at], one) for one in (ranks, np.abs(ranks)))
@@ -161,15 +161,15 @@ class _Readings:
 
     def _bias_from_precision(self, name: str, rows: Rows, x: np.ndarray, again: np.ndarray) -> float:
         """The error in the variance that is given to the rows without this replicate, relative to the true values'."""
-        lacking = float(self.design.shares @ ~self._made[name])
+        lacking = float(self.view.shares @ ~self._made[name])
         return lacking * abs(rows.covariance(x - again, x + again)) / 2 / max(rows.covariance(x, again), 1e-300)
 
     def few(self) -> Iterator[str]:
         """The error variance is then a mean of few squares, whose noise the other rows do not reduce."""
         again = np.logical_or.reduce(list(self._made.values())[1:])
-        counts = self.design.row_counts
+        counts = self.view.row_counts
         sizes = [("row", counts[again].sum(), counts.sum())]
-        sizes += [("cluster", np.count_nonzero(np.bincount(ids, again)), ids.max() + 1) for ids in self.design.cluster]
+        sizes += [("cluster", np.count_nonzero(np.bincount(ids, again)), ids.max() + 1) for ids in self.view.cluster]
         for unit, some, every in sizes:
             if some < min(_FEWEST, every / 2):
                 yield (
@@ -182,15 +182,15 @@ class _Readings:
 
         It does so in a calibration, which is what can take true values, and in the logit's conditional score.
         """
-        design, estimator = self.design, self.estimator
+        view, estimator = self.view, self.estimator
         conditional = getattr(estimator.outcome_family, "ratio", None) == "odds"
         if not ("truth" in estimator.accepts or conditional) or estimator.identification_plot(()) == "extrapolation":
             return
         for name, made in self._made.items():
             if made.all():
                 continue
-            rows = Rows.where(design, made, ~made)
-            y = design.raw.y[design.names.y][rows.at]
+            rows = Rows.where(view, made, ~made)
+            y = view.y[rows.at]
             chosen, residual = _net_of_controls(rows, 1.0 * made[rows.at], y)
             signs = [residual] if len(np.unique(y)) <= 2 else [residual, np.abs(residual)]
             if any(abs(rows.correlation(chosen, sign)) > 0.05 and rows.related(chosen, sign) for sign in signs):
@@ -225,7 +225,7 @@ def _filler(column: np.ndarray, beside: np.ndarray, counts: np.ndarray) -> float
 
 def _net_of_controls(rows: Rows, *columns: np.ndarray) -> np.ndarray:
     """The residuals of each column on the controls and any fixed effects."""
-    controls = [column[rows.at] for column in rows.design.raw.controls.values()]
+    controls = [column[rows.at] for column in rows.view.raw.controls.values()]
     every = np.array([rows.centred(column) for column in rows.within(*columns, *controls)[0]]).T
     (targets, controls), root = np.split(every, [len(columns)], axis=1), np.sqrt(rows.mass)[:, None]
     controls = controls / np.maximum(np.linalg.norm(controls, axis=0), 1e-300)

@@ -9,21 +9,21 @@ from formulaic.parser.types import Term
 
 from jaxeiv.engine.estimator import Estimator
 from jaxeiv.fitting.cautions.evidence import own_terms, thinned, too_many_ties
-from jaxeiv.formulas.design import Design
 from jaxeiv.formulas.evaluating.column_types import is_numeric
 from jaxeiv.formulas.parsing.model import Model, is_marked
+from jaxeiv.formulas.view import DataView
 
 _NOTICEABLE = 0.03  # a share of the error variance
 
 
-def shared_errors(design: Design, estimator: Estimator) -> Iterator[str]:
+def shared_errors(view: DataView, estimator: Estimator) -> Iterator[str]:
     """A warning for each kind that is found."""
-    if not (estimator.corrects and estimator.classical_errors) or design.measurements.truth:
+    if not (estimator.corrects and estimator.classical_errors) or view.measurements.truth:
         return
-    if (term := in_the_outcome(design.model)) and needs_a_separate_outcome(estimator):
-        yield change_on_baseline(f"The outcome {design.names.y} is computed from {term}, so it", term, estimator)
-    yield from _group_means(design, estimator)
-    yield from _merged(design, estimator)
+    if (term := in_the_outcome(view.model)) and needs_a_separate_outcome(estimator):
+        yield change_on_baseline(f"The outcome {view.names.y} is computed from {term}, so it", term, estimator)
+    yield from _group_means(view, estimator)
+    yield from _merged(view, estimator)
 
 
 def marked_terms(model: Model) -> dict[str, Term]:
@@ -58,18 +58,18 @@ def change_on_baseline(subject: str, term: str, estimator: Estimator, later: str
     )
 
 
-def _group_means(design: Design, estimator: Estimator) -> Iterator[str]:
+def _group_means(view: DataView, estimator: Estimator) -> Iterator[str]:
     """The mean of a group's values holds a part of the error of each."""
-    x, controls = design.raw.x, design.raw.controls
+    x, controls = view.raw.x, view.raw.controls
     # Replicates and a full error_cov give the covariance of two mismeasured terms' errors.
     given = np.asarray(getattr(estimator, "error_cov", None))
     covariances = given.ndim > 1 and given.shape[-1] == given.shape[-2] and np.any(np.triu(given, 1))
-    allowed = _instrumented(estimator) or "replicate" in design.given or covariances
-    rows = thinned(np.ones(len(design.rows), bool))
+    allowed = _instrumented(estimator) or "replicate" in view.given or covariances
+    rows = thinned(np.ones(len(view.rows), bool))
     pairs = [*product(x, controls), *product(controls, x), *([] if allowed else permutations(x, 2))]
     for mean, name in pairs:
         means, values = (x[one] if one in x else controls[one] for one in (mean, name))
-        if _could_be_mean(means[rows], values[rows]) and _is_group_mean(means, values, design.row_counts):
+        if _could_be_mean(means[rows], values[rows]) and _is_group_mean(means, values, view.row_counts):
             yield (
                 f"{mean} is the group mean of {name}, so the two share a measurement error, which {estimator} does not "
                 f"allow here. For the slope between groups, compute {name} less its group mean as a column, and use "
@@ -94,13 +94,13 @@ def _is_group_mean(means: np.ndarray, values: np.ndarray, counts: np.ndarray) ->
     return bool(np.count_nonzero(varied & (totals**2 < 1e-3 * squares)) >= max(share * varied.sum(), 5))
 
 
-def _merged(design: Design, estimator: Estimator) -> Iterator[str]:
+def _merged(view: DataView, estimator: Estimator) -> Iterator[str]:
     """Group effects remove more of an error that several rows share, so a correction for its size is too large."""
     if _instrumented(estimator) or estimator.identical_errors or estimator.takes_input("instruments"):
         return
-    y = design.raw.y[design.names.y]
-    for name, x in own_terms(design).items():
-        for effect, groups in _groupings(design).items():
+    y = view.y
+    for name, x in own_terms(view).items():
+        for effect, groups in _groupings(view).items():
             rows = thinned(np.ones(len(x), bool), groups)
             if _copied_within(groups[rows], x[rows], y[rows]):
                 yield (
@@ -112,12 +112,12 @@ def _merged(design: Design, estimator: Estimator) -> Iterator[str]:
                 break
 
 
-def _groupings(design: Design) -> dict[str, np.ndarray]:
+def _groupings(view: DataView) -> dict[str, np.ndarray]:
     """The codes of the fixed effects, and of the controls that are sets of dummies."""
-    model, found = design.model, {} if design.effects is None else dict(design.effects.codes)
+    model, found = view.model, {} if view.effects is None else dict(view.effects.codes)
     for term in model.regressors:
         if len(aliases := model.aliases.within(term)) == 1 and not is_marked(term):
-            column = pd.Series(design.frame[model.aliases.columns[aliases[0]]])
+            column = pd.Series(view.frame[model.aliases.columns[aliases[0]]])
             if model.aliases.is_categorical(aliases[0]) or not is_numeric(column):
                 found[str(column.name)] = pd.factorize(column)[0]
     return found

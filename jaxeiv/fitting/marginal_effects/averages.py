@@ -13,8 +13,8 @@ from jaxeiv.engine.boundary.process import warn_caller
 from jaxeiv.engine.errors import EstimationError, InputError
 from jaxeiv.engine.result import Estimate, interval_limits, pvalues_of
 from jaxeiv.engine.rows.table import Padding
-from jaxeiv.engine.run import Inputs, run
-from jaxeiv.engine.variance.covariance import Robust, Textbook
+from jaxeiv.engine.run import run
+from jaxeiv.engine.variance.covariance import Covariance, Robust, Textbook
 from jaxeiv.engine.variance.wild_bootstrap import WildBootstrap
 from jaxeiv.engine.wording import Message, filled
 from jaxeiv.estimators.generalised.average_effects import AverageEffects, Shifts
@@ -22,10 +22,10 @@ from jaxeiv.fitting.coefficients import Coefficients
 from jaxeiv.fitting.estimation import estimate_or_raise
 from jaxeiv.fitting.marginal_effects.changes import Change, VariableEffects, effects_of_variables
 from jaxeiv.fitting.marginal_effects.variables import OFFSET
-from jaxeiv.formulas.design import Design
 from jaxeiv.formulas.padding import padded, stacked
 from jaxeiv.formulas.phrases import listed
 from jaxeiv.formulas.trials import is_split
+from jaxeiv.formulas.view import DataView
 
 _SEVERAL = (
     "The formula has several terms in {0}, and this table moves each term with the others held still. For the effect "
@@ -45,47 +45,57 @@ def marginal_effects(fit: Coefficients, alpha: float, by: str) -> pd.DataFrame:
         raise InputError(f"marginal effects are for estimators with a family, not for {fit.name}; use Fit.delta")
     if by == "variable":
         return _by_variable(fit, alpha, family.name == "linear")
-    if several := _in_several_terms(fit.model_data.design):
+    if several := _in_several_terms(fit.view):
         warn_caller(filled(_SEVERAL, listed(several), by_variable=_BY_VARIABLE))
-    if family.name != "linear":
-        inputs: Any = _with_influences(fit.model_data.inputs)
-        data = replace(fit.model_data, inputs=replace(inputs, estimator=inputs.estimator.for_marginal_effects()))
-        fit = Coefficients(fit.estimator, data, estimate_or_raise(data, f"{fit.name}: "))
-    return _coefficients(fit, alpha)
+    if family.name == "linear":
+        return _slopes(fit, fit.estimate, alpha)
+    data = fit.model_data
+    estimator = data.estimator.for_marginal_effects()  # pyright: ignore[reportAttributeAccessIssue]
+    estimate = estimate_or_raise(data, f"{fit.name}: ", estimator=estimator, cov=_for_any_estimate(data.cov))
+    return _slopes(fit, data.recoding.restore(estimate), alpha)
 
 
-def _coefficients(fit: Coefficients, alpha: float) -> pd.DataFrame:
-    return fit.tidy(alpha).set_index("term").rename_axis(None).drop(index="Intercept", errors="ignore")
+def _slopes(fit: Coefficients, estimate: Estimate, alpha: float) -> pd.DataFrame:
+    return _table(estimate, list(fit.params.index), alpha).drop(index="Intercept", errors="ignore")
 
 
-def _with_influences(inputs: Inputs) -> Inputs:
-    """With a covariance that holds for any estimate, and not only for coefficients."""
-    cov = Robust() if isinstance(inputs.cov, WildBootstrap) else inputs.cov
-    return replace(inputs, cov=replace(cov, iid=False) if isinstance(cov, Textbook) else cov)
+def _table(estimate: Estimate, labels: list[str], alpha: float) -> pd.DataFrame:
+    """The columns of `Fit.tidy`."""
+    table = pd.DataFrame({"estimate": estimate.params, "std_error": estimate.bse}, pd.Index(labels))
+    statistics, (low, high) = table["estimate"] / table["std_error"], interval_limits(estimate, alpha)
+    pvalues = pvalues_of(estimate, statistics.to_numpy())
+    return table.assign(statistic=statistics, pvalue=pvalues, conf_low=low, conf_high=high)
 
 
-def _in_several_terms(design: Design) -> list[str]:
+def _for_any_estimate(cov: Covariance) -> Covariance:
+    """The nearest covariance that holds for any estimate, and not only for coefficients."""
+    if isinstance(cov, WildBootstrap):
+        return Robust()
+    return replace(cov, iid=False) if isinstance(cov, Textbook) else cov
+
+
+def _in_several_terms(view: DataView) -> list[str]:
     """The columns of the table that several terms use, or a basis such as a spline's."""
-    model, uses = design.model, Counter[str]()
+    model, uses = view.model, Counter[str]()
     for term in [*model.regressors, *model.offset]:
-        is_basis = any(factor.expr in design.encoder.bases for factor in term.factors)
+        is_basis = any(factor.expr in view.encoder.bases for factor in term.factors)
         uses.update(sorted(model.aliases.sources(term)) * (1 + is_basis))
     regressors = model.aliases.sources(model.regressors)
     return [name for name, count in uses.items() if count > 1 and name in regressors]
 
 
 def _by_variable(fit: Coefficients, alpha: float, linear: bool) -> pd.DataFrame:
-    effects, left_out = effects_of_variables(fit.model_data.design, fit.estimator)
+    effects, left_out = effects_of_variables(fit.view, fit.estimator)
     if left_out:
         warn_caller(_LEFT_OUT.format(listed(left_out)))
-    steps, own = {label: step for one in effects for label, step in one.steps.items()}, _coefficients(fit, alpha)
+    steps, own = (
+        {label: step for one in effects for label, step in one.steps.items()},
+        _slopes(fit, fit.estimate, alpha),
+    )
     same = [label for label, step in steps.items() if linear and _is_coefficient(step, label)]
     if len(same) == len(steps):
         return own.loc[same]
-    estimate = _estimate(fit, effects)
-    statistics = estimate.params / estimate.bse
-    parts = [estimate.params, estimate.bse, statistics, pvalues_of(estimate, statistics)]
-    table = pd.DataFrame(np.array([*parts, *interval_limits(estimate, alpha)]).T, pd.Index(steps), own.columns)
+    table = _table(_estimate(fit, effects), list(steps), alpha)
     table.loc[same] = own.loc[same]
     return table
 
@@ -110,7 +120,8 @@ def _estimate(fit: Coefficients, effects: list[VariableEffects]) -> Estimate:
             places.append((shift, terms[label], len(columns) * varies, regressor))
             sizes.append(1.0 if varies else float(column.flat[0]))
 
-    shared, recoding, k = padded(_with_influences(fit.model_data.inputs)), fit.model_data.recoding, len(fit.params)
+    data, recoding, k = fit.model_data, fit.model_data.recoding, len(fit.params)
+    shared = padded(replace(data.inputs, cov=_for_any_estimate(data.cov)))
     inputs: Any = shared.inputs
     table, padding = inputs.table, inputs.table.padding
     added = 0 if padding is None else int(padding.parameters)
@@ -124,8 +135,8 @@ def _estimate(fit: Coefficients, effects: list[VariableEffects]) -> Estimate:
         tuple(starts),
         tuple(one.sets_x for one in effects for _ in one.steps),
     )
-    if is_split(fit.model_data.design, fit.estimator):  # the table has every row twice, once in each half
-        half = fit.model_data.inputs.table.length // 2
+    if is_split(fit.view, fit.estimator):  # the table has every row twice, once in each half
+        half = data.inputs.table.length // 2
         columns = [np.tile(np.pad(column, (0, half - len(column))), 2) for column in columns]
     rows = table.rows._replace(drivers=stacked(columns, table.length) if columns else None)
     if padding is None:

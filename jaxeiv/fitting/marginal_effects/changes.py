@@ -8,9 +8,9 @@ import numpy as np
 from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.estimator import Estimator
 from jaxeiv.fitting.marginal_effects.variables import OFFSET, Setting, Variable, shown, variables
-from jaxeiv.formulas.design import Design
 from jaxeiv.formulas.encoding import Columns
 from jaxeiv.formulas.parsing.model import marks
+from jaxeiv.formulas.view import DataView
 
 # For a term's label and a regressor, what that regressor's true value is multiplied by in the term's change.
 # Regressors count from 1, and 0 stands for the number 1.
@@ -31,13 +31,13 @@ class VariableEffects(NamedTuple):
     sets_x: bool
 
 
-def effects_of_variables(design: Design, estimator: Estimator) -> tuple[list[VariableEffects], list[str]]:
+def effects_of_variables(view: DataView, estimator: Estimator) -> tuple[list[VariableEffects], list[str]]:
     """The effects that the fit can tell, and the names of the variables whose effects it cannot."""
-    observed = Setting.observed(design)
+    observed = Setting.observed(view)
     every = variables(observed, estimator.corrects, estimator.classical_errors)
     moved = {code for variable in every for code in variable.codes}
-    found, left_out = [], [shown(code, design) for code in design.encoder.codes if code not in moved]
-    regressors = [one for one in every if estimator.corrects and _position(one, design)]
+    found, left_out = [], [shown(code, view) for code in view.encoder.codes if code not in moved]
+    regressors = [one for one in every if estimator.corrects and _position(one, view)]
     for variable in every:
         try:
             found.append(_effects(variable, observed, regressors, estimator.corrects))
@@ -46,20 +46,20 @@ def effects_of_variables(design: Design, estimator: Estimator) -> tuple[list[Var
     return found, left_out
 
 
-def _position(variable: Variable, design: Design) -> int:
+def _position(variable: Variable, view: DataView) -> int:
     """From 1, if the variable is itself a term in ``me()``; else 0."""
     labels = [variable.label] if variable.levels is None else list(variable.levels)[1:]
-    if len(labels) == 1 and labels[0] in design.raw.x and any(map(marks, variable.codes)):
-        return list(design.raw.x).index(labels[0]) + 1
+    if len(labels) == 1 and labels[0] in view.raw.x and any(map(marks, variable.codes)):
+        return list(view.raw.x).index(labels[0]) + 1
     return 0
 
 
 def _effects(variable: Variable, observed: Setting, regressors: list[Variable], corrects: bool) -> VariableEffects:
-    design = observed.design
-    terms = [[factor.expr for factor in term.factors] for term in [*design.model.regressors, *design.model.offset]]
+    view = observed.view
+    terms = [[factor.expr for factor in term.factors] for term in [*view.model.regressors, *view.model.offset]]
     terms = [codes for codes in terms if not set(codes).isdisjoint(variable.codes)]
-    alone = len(terms) == len(terms[0]) == 1 and shown(terms[0][0], design) == variable.label
-    if alone and variable.levels is None and variable.label in design.raw.x | design.raw.controls:
+    alone = len(terms) == len(terms[0]) == 1 and shown(terms[0][0], view) == variable.label
+    if alone and variable.levels is None and variable.label in view.regressors:
         return VariableEffects({variable.label: {(variable.label, 0): np.ones(1)}}, None, False)
 
     with_errors = {code for codes in terms for code in codes if corrects and marks(code)}
@@ -79,7 +79,7 @@ def _effects(variable: Variable, observed: Setting, regressors: list[Variable], 
         return {label: rise / (high - low) for label, rise in rises.items()}
 
     if variable.levels is None:
-        return VariableEffects({variable.label: _estimated(change(derivative), design)}, None, False)
+        return VariableEffects({variable.label: _estimated(change(derivative), view)}, None, False)
     (_, reference), *others = variable.levels.items()
     base = observed.at(variable, reference).columns
 
@@ -92,8 +92,8 @@ def _effects(variable: Variable, observed: Setting, regressors: list[Variable], 
         )
 
     start = change(lambda setting: _difference(setting.at(variable, reference).columns, setting.columns))
-    steps = {label: _estimated(step(level), design) for label, level in others}
-    return VariableEffects(steps, start, len(design.raw.x) == 1 and any(one is variable for one in regressors))
+    steps = {label: _estimated(step(level), view) for label, level in others}
+    return VariableEffects(steps, start, len(view.raw.x) == 1 and any(one is variable for one in regressors))
 
 
 def _difference(first: Columns, second: Columns) -> Columns:
@@ -103,22 +103,22 @@ def _difference(first: Columns, second: Columns) -> Columns:
 
 def _in_true_values(of: Callable[[Setting], Columns], observed: Setting, regressors: list[Variable]) -> Change:
     """``of`` as a linear function of these mismeasured variables. Only then do their expected values suffice."""
-    design, actual = observed.design, of(observed)
+    view, actual = observed.view, of(observed)
     if not regressors:
         return {(label, 0): column for label, column in actual.items()}
     ends, origin = [], observed
     for one in regressors:
-        numbers = (0, 1) if one.levels else np.quantile(np.unique(design.raw.x[one.label]), [0.25, 0.75])
+        numbers = (0, 1) if one.levels else np.quantile(np.unique(view.raw.x[one.label]), [0.25, 0.75])
         ends.append((numbers, list(one.levels.values()) if one.levels else numbers))
         origin = origin.at(one, ends[-1][1][0])
     at_origin = of(origin)
     change, left = {(label, 0): column for label, column in at_origin.items()}, dict(actual)
     for one, ((low, high), (_, level)) in zip(regressors, ends, strict=True):
-        position, further = _position(one, design), of(origin.at(one, level))
+        position, further = _position(one, view), of(origin.at(one, level))
         for label in further.keys() | at_origin.keys():
             slope = (further.get(label, 0.0) - at_origin.get(label, 0.0)) / (high - low)
             change[label, position], change[label, 0] = np.asarray(slope), change.get((label, 0), 0.0) - low * slope
-    measured, size = [1.0, *design.raw.x.values()], dict.fromkeys(actual, 0.0)
+    measured, size = [1.0, *view.raw.x.values()], dict.fromkeys(actual, 0.0)
     for (label, position), column in change.items():
         part = column * measured[position]
         left[label], size[label] = left.get(label, 0.0) - part, max(size.get(label, 0.0), np.abs(part).max())
@@ -127,12 +127,12 @@ def _in_true_values(of: Callable[[Setting], Columns], observed: Setting, regress
     return {key: column for key, column in change.items() if column.any()}
 
 
-def _estimated(change: Change, design: Design) -> Change:
+def _estimated(change: Change, view: DataView) -> Change:
     """``change``, unless it goes through a term that the fit dropped, which then has no coefficient.
 
     A basis such as ``cr(z)`` may lose one column to the intercept and do no harm.
     """
-    kept = design.raw.x.keys() | design.raw.controls.keys() | {OFFSET}
+    kept = view.raw.x.keys() | view.raw.controls.keys() | {OFFSET}
     changed = {label for label, _ in change}
     for label in changed - kept:
         basis = label.rpartition("[")[0]

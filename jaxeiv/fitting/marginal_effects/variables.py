@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from jaxeiv.engine.errors import InputError
-from jaxeiv.formulas.design import Design
 from jaxeiv.formulas.encoding import Columns, Encoder
 from jaxeiv.formulas.evaluating.column_types import as_dates, is_numeric
 from jaxeiv.formulas.evaluating.other_rows import same_values
 from jaxeiv.formulas.evaluating.scope import as_table, rewrapped, unwrapped
 from jaxeiv.formulas.parsing.model import argument_of, marks
+from jaxeiv.formulas.view import DataView
 
 OFFSET = ""  # its label among the columns, which no term can have
 _STEP = 1e-6  # of a variable's scale, for a finite difference
@@ -41,20 +41,20 @@ class Variable(NamedTuple):
 class Setting:
     """The fitted rows, perhaps with some variables changed, and the values of the formula's factors there."""
 
-    design: Design
+    view: DataView
     frame: pd.DataFrame
     factors: dict[str, Any]
 
     @classmethod
-    def observed(cls, design: Design) -> "Setting":
+    def observed(cls, view: DataView) -> "Setting":
         """With nothing changed."""
-        parts = (encoder.factors(design.frame) for encoder in _encoders(design))
-        return cls(design, design.frame, {code: value for part in parts for code, value in part.items()})
+        parts = (encoder.factors(view.frame) for encoder in _encoders(view))
+        return cls(view, view.frame, {code: value for part in parts for code, value in part.items()})
 
     @cached_property
     def columns(self) -> Columns:
         """Those of every term, even if the fit dropped it, and the offset."""
-        first, *others = (encoder.columns(self.factors, self.frame.index) for encoder in _encoders(self.design))
+        first, *others = (encoder.columns(self.factors, self.frame.index) for encoder in _encoders(self.view))
         offset = {OFFSET: next(iter(others[0][1].values()))} if others else {}
         return first[0] | first[1] | offset
 
@@ -75,17 +75,17 @@ class Setting:
             (code,) = variable.codes
             return replace(self, factors=self.factors | {code: rewrapped(new, self.factors[code])})
         frame, factors = self.frame.assign(**{variable.column: new.array}), dict(self.factors)
-        for encoder in _encoders(self.design):
+        for encoder in _encoders(self.view):
             factors |= encoder.factors(frame, [code for code in variable.codes if code in encoder.codes], _refuse)
-        return Setting(self.design, frame, factors)
+        return Setting(self.view, frame, factors)
 
 
 def _refuse(message: str) -> None:
     raise InputError(message)
 
 
-def _encoders(design: Design) -> list[Encoder]:
-    return [design.encoder, *filter(None, [design.measurements.offset_encoder])]
+def _encoders(view: DataView) -> list[Encoder]:
+    return [view.encoder, *filter(None, [view.measurements.offset_encoder])]
 
 
 def variables(observed: Setting, corrects: bool, classical: bool) -> list[Variable]:
@@ -94,18 +94,18 @@ def variables(observed: Setting, corrects: bool, classical: bool) -> list[Variab
     If the estimator ``corrects``, a factor in ``me()`` follows its columns only where one of them is itself in
     ``me()``, since the true value of no other is estimated. Under ``classical`` errors a true value is continuous.
     """
-    design, aliases = observed.design, observed.design.model.aliases
-    codes = sorted(design.encoder.codes, key=lambda code: not marks(code))
+    view, aliases = observed.view, observed.view.model.aliases
+    codes = sorted(view.encoder.codes, key=lambda code: not marks(code))
     mismeasured = {aliases.columns.get(argument_of("me", code) or "") for code in codes}
     following = [c for c in observed.factors if not (corrects and marks(c)) or aliases.sources(c) & mismeasured]
-    truth = dict(zip(design.raw.x, design.measurements.truth.values(), strict=False))
+    truth = dict(zip(view.raw.x, view.measurements.truth.values(), strict=False))
 
     def with_levels(variable: Variable) -> Variable:
         values = observed.values(variable)
         if not is_numeric(values) or any(_is_dummies_of(code, variable, observed) for code in variable.codes):
             return variable._replace(levels=_categories(variable, observed))
         true = np.asarray(truth.get(variable.label, values.to_numpy(float)))
-        noisy = corrects and classical and variable.label in design.raw.x and variable.label not in truth
+        noisy = corrects and classical and variable.label in view.raw.x and variable.label not in truth
         is_dummy = np.isin(true[~np.isnan(true)], (0, 1)).all() and not noisy
         return variable._replace(levels={"": 0, variable.label: 1}) if is_dummy else variable
 
@@ -119,13 +119,13 @@ def variables(observed: Setting, corrects: bool, classical: bool) -> list[Variab
     moved = {code for variable in listed for code in variable.codes}
     for code in (code for code in codes if code not in moved):
         if as_table(observed.factors[code]).shape[1] == 1 and isinstance(unwrapped(observed.factors[code]), pd.Series):
-            listed.append(with_levels(Variable(shown(code, design), None, [code])))
+            listed.append(with_levels(Variable(shown(code, view), None, [code])))
     return sorted(listed, key=lambda variable: min(codes.index(code) for code in variable.codes if code in codes))
 
 
-def shown(code: str, design: Design) -> str:
+def shown(code: str, view: DataView) -> str:
     """A factor as the user wrote it, without ``me()``."""
-    return design.model.aliases.show(argument_of("me", code) or code)
+    return view.model.aliases.show(argument_of("me", code) or code)
 
 
 def _is_dummies_of(code: str, variable: Variable, observed: Setting) -> bool:
@@ -148,7 +148,7 @@ def _categories(variable: Variable, observed: Setting) -> dict[str, Any]:
     """The levels, with the reference and the labels of the coefficients where those are differences from one level."""
     levels = observed.values(variable).astype("category").cat.remove_unused_categories().cat.categories
     for code in variable.codes:
-        name = shown(code, observed.design)
+        name = shown(code, observed.view)
         labels = {f"{name}[T.{level}]".replace(" 00:00:00]", "]"): level for level in levels}
         if len(missing := labels.keys() - observed.columns.keys()) == 1:
             return {label: labels[label] for label in missing} | labels
@@ -171,7 +171,7 @@ def _discrete(variable: Variable, observed: Setting) -> Variable:
 
 
 def _is_plain(code: str, observed: Setting) -> bool:
-    return (argument_of("me", code) or code) in observed.design.model.aliases.columns
+    return (argument_of("me", code) or code) in observed.view.model.aliases.columns
 
 
 def _continuous(variable: Variable, observed: Setting) -> Variable:

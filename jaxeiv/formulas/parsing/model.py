@@ -7,11 +7,9 @@ from typing import Any, TypeGuard
 
 from formulaic.parser.types import Term
 
-from jaxeiv.engine.pickles import storable
 from jaxeiv.formulas.parsing.names import Aliases
 
 
-@storable
 @dataclass(frozen=True, eq=False)
 class Sources:
     """The columns that tell of the errors, and may have gaps.
@@ -37,7 +35,6 @@ class Sources:
         return [*(name for names in self.replicates for name in names), *filter(None, true)]
 
 
-@storable
 @dataclass(frozen=True)
 class Model:
     """A parsed formula with the other columns that a fit uses. Terms are written in `Aliases`."""

@@ -12,7 +12,6 @@ from formulaic.transforms import TRANSFORMS
 
 from jaxeiv.engine.boundary.held import Held, released
 from jaxeiv.engine.errors import InputError
-from jaxeiv.engine.pickles import storable
 
 _TOKEN = re.compile(
     r"""`(?P<ticked>[^`]*)` | \bQ\(\s*(?P<quote>["'])(?P<quoted>.*?)(?P=quote)\s*\) | "[^"]*" | '[^']*'
@@ -75,7 +74,6 @@ def _yields_to_transform(name: str, value: Any) -> bool:
     return value is TRANSFORMS[name] or str(origin).partition(".")[0] in ("math", "cmath", "jax", "patsy")
 
 
-@storable
 class Aliases:
     """Swaps each column in a formula for a plain identifier, and back again in labels.
 
@@ -92,15 +90,13 @@ class Aliases:
         mended: Whether the built-in functions are this library's. Early stored fits used formulaic's as they are.
     """
 
-    counts: str | None = None
-    mended: bool = False
-
     def __init__(self, available: Sequence[str]) -> None:
         self.columns: dict[str, str] = {}
         self.context: dict[str, Any] = {}
         self.texts: dict[str, str] = {}
         self.derived: dict[str, str] = {}
         self.labelled: set[str] = set()
+        self.counts: str | None = None
         self.mended = True
         self.available = list(available)
         self._position = {name: position for position, name in enumerate(available)}
@@ -127,11 +123,17 @@ class Aliases:
         self.columns[alias], self.texts[alias] = name, text
         return alias
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"context": {name: Held(value) for name, value in self.context.items()}}
+    def state(self) -> dict[str, Any]:
+        """The attributes, for a pickle."""
+        state = {name: value for name, value in vars(self).items() if name != "_position"}
+        return state | {"context": {name: Held.of(value) for name, value in self.context.items()}}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, context={name: released(value) for name, value in state["context"].items()})
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> "Aliases":
+        """The inverse of `state`."""
+        aliases = cls(state["available"])
+        vars(aliases).update(state, context={name: released(value) for name, value in state["context"].items()})
+        return aliases
 
     def hide(self, text: str, scope: Mapping[str, Any]) -> str:
         """``text`` with aliases for columns. Other names are sought in ``scope``, then transforms and builtins."""

@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxeiv.engine.errors import InputError
 from jaxeiv.fitting.result import Fit
-from jaxeiv.formulas.design import Design
+from jaxeiv.formulas.view import DataView
 
 Fits = Fit | Mapping[Any, Fit] | Iterable[Fit]
 
@@ -75,21 +75,21 @@ def chosen(term: str | None, choices: Sequence[str]) -> str:
     return choices[0] if term is None else term
 
 
-def standard_error(design: Design, deviations: np.ndarray) -> float:
+def standard_error(view: DataView, deviations: np.ndarray) -> float:
     """That of a weighted mean with these deviations in each row, allowing for counts and the first cluster."""
-    terms = design.shares * deviations
-    if design.cluster:
-        return float(np.linalg.norm(np.bincount(design.cluster[0], terms)))
-    return float(np.sqrt(np.sum(terms**2 / (1.0 if design.counts is None else design.counts))))
+    terms = view.shares * deviations
+    if view.cluster:
+        return float(np.linalg.norm(np.bincount(view.cluster[0], terms)))
+    return float(np.sqrt(np.sum(terms**2 / (1.0 if view.counts is None else view.counts))))
 
 
-def binned(design: Design, x: np.ndarray, y: np.ndarray, bins: int) -> np.ndarray:
+def binned(view: DataView, x: np.ndarray, y: np.ndarray, bins: int) -> np.ndarray:
     """Means of ``x`` and ``y``, and the latter's standard error, in bins of about equally many rows."""
     edges = np.unique(x)
     if len(edges) > bins:
         edges = np.quantile(x, np.arange(1, bins) / bins)
-    codes, weights = np.unique(np.searchsorted(edges, x), return_inverse=True)[1], design.shares
+    codes, weights = np.unique(np.searchsorted(edges, x), return_inverse=True)[1], view.shares
     totals = np.bincount(codes, weights)
     centres, means = (np.bincount(codes, weights * column) / totals for column in (x, y))
     deviations = (y - means[codes]) / totals[codes]
-    return np.array([centres, means, [standard_error(design, deviations * (codes == j)) for j in range(len(totals))]])
+    return np.array([centres, means, [standard_error(view, deviations * (codes == j)) for j in range(len(totals))]])

@@ -1,18 +1,13 @@
 """The weak-identification criterion along a slope."""
 
-from typing import Any
-
-import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import ArrayLike
 from matplotlib.axes import Axes
 from scipy import special
 
 from jaxeiv.engine.errors import InputError
-from jaxeiv.engine.estimator import Estimator
-from jaxeiv.engine.run import evaluate
+from jaxeiv.fitting.refits import slope_tests
 from jaxeiv.fitting.result import Fit
-from jaxeiv.formulas.padding import padded
 from jaxeiv.report.plots._common import COLOURS, GREY, axes, chosen, legend, plain
 
 
@@ -36,16 +31,14 @@ def criterion(
         >>> eiv.plots.criterion(fit).get_ylabel()
         'Stock-Wright statistic'
     """
-    term, p = chosen(term, fit.model_data.names.x), len(fit.model_data.names.x)
+    term, p = chosen(term, fit.view.names.x), len(fit.view.names.x)
     if not fit.estimator.has_slope_test:
         raise InputError(f"{fit.name} has no criterion to plot; IV, Lewbel, Cumulant and IGMM do")
     centre, error = float(fit.params.loc[term]), float(fit.bse.loc[term])
     grid = centre + error * np.linspace(-8, 8, 81) if values is None else np.sort(np.ravel(values).astype(float))
     slopes = np.tile(fit.params.to_numpy()[:p], (len(grid), 1))
-    slopes[:, fit.model_data.names.x.index(term)] = grid
-    if fit.model_data.recoding.matrix is not None:
-        slopes = np.linalg.solve(fit.model_data.recoding.matrix[:p, :p], slopes.T).T
-    tests = jax.device_get(evaluate(padded(fit.model_data.inputs).inputs, _tests_along, slopes))
+    slopes[:, fit.view.names.x.index(term)] = grid
+    tests = slope_tests(fit, slopes)
     critical = special.chdtri(tests.df, alpha)
     ax = axes(ax)
     ax.plot(grid, tests.statistic, color=COLOURS[0], label="Criterion")
@@ -54,7 +47,3 @@ def criterion(
     ax.set(xlabel=f"Coefficient on {plain(term)}", ylabel="Stock-Wright statistic", ylim=(0, None))
     legend(ax)
     return ax
-
-
-def _tests_along(estimator: Estimator, sample: Any, slopes: Array) -> Any:
-    return jax.lax.map(estimator.slope_test(sample), slopes)

@@ -1,8 +1,6 @@
 """The corrected regression curve beside the one that ignores measurement error."""
 
 from collections.abc import Iterable
-from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,14 +8,13 @@ from matplotlib.axes import Axes
 
 from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.pytrees import flat
-from jaxeiv.engine.variance.covariance import Robust
-from jaxeiv.fitting.estimation import estimate_or_raise
 from jaxeiv.fitting.prediction import at_terms, fitted
+from jaxeiv.fitting.refits import uncorrected_params
 from jaxeiv.fitting.result import Fit
-from jaxeiv.formulas.design import Design
 from jaxeiv.formulas.encoding import Columns
 from jaxeiv.formulas.evaluating.column_types import is_numeric
 from jaxeiv.formulas.parsing.model import is_marked
+from jaxeiv.formulas.view import DataView
 from jaxeiv.report.plots._common import GREY, Fits, axes, binned, chosen, colours, labelled, legend, plain
 
 _POINTS = 101
@@ -46,17 +43,17 @@ def curve(fits: Fits, along: str | None = None, *, alpha: float = 0.05, ax: Axes
     colour = colours(named)
     corrected = {label: fit for label, fit in named.items() if fit.estimator.corrects}
     first = next(iter((corrected or named).values()))
-    design = first.model_data.design
-    along = chosen(along, numeric_columns(design))
-    measured = design.frame[along].to_numpy(float)
-    grid, true_name = _grid(measured), _true_names(design).get(along)
-    true_grid = grid if true_name is None else _grid(design.measurements.truth[true_name])
+    view = first.view
+    along = chosen(along, numeric_columns(view))
+    measured = view.frame[along].to_numpy(float)
+    grid, true_name = _grid(measured), _true_names(view).get(along)
+    true_grid = grid if true_name is None else _grid(view.measurements.truth[true_name])
     scale, shift = _onto(grid, true_grid)
     naive = _naive(first)
     ax = axes(ax)
     for label, fit in corrected.items():
-        chosen(along, numeric_columns(fit.model_data.design))
-        own = fit.model_data.design
+        chosen(along, numeric_columns(fit.view))
+        own = fit.view
         validated = along in (true_names := _true_names(own))
         others = {term: np.nanmean(own.measurements.truth[name]) for term, name in true_names.items() if term != along}
         terms = _path(own, along, true_grid if validated else grid)
@@ -64,12 +61,12 @@ def curve(fits: Fits, along: str | None = None, *, alpha: float = 0.05, ax: Axes
         places = true_grid if validated else scale * grid + shift
         ax.plot(places, table["estimate"], color=colour[label], label=plain(label))
         ax.fill_between(places, table["conf_low"], table["conf_high"], color=colour[label], alpha=0.18, lw=0)
-    uncorrected = at_terms(first, _path(design, along, grid), None, naive)
+    uncorrected = at_terms(first, _path(view, along, grid), None, naive)
     ax.plot(scale * grid + shift, uncorrected, "--", color=GREY, label="Naive")
 
-    residuals = design.within.y[first.outcome] - _mean(first, naive)[0]
-    partial = residuals + at_terms(first, _path(design, along, measured), None, naive)["estimate"].to_numpy()
-    centres, means, _ = binned(design, measured, partial, min(20, max(2, len(measured) // 25)))
+    residuals = view.within.y[first.outcome] - _mean(first, naive)[0]
+    partial = residuals + at_terms(first, _path(view, along, measured), None, naive)["estimate"].to_numpy()
+    centres, means, _ = binned(view, measured, partial, min(20, max(2, len(measured) // 25)))
     shown = (centres >= grid[0]) & (centres <= grid[-1])
     ax.plot(scale * centres[shown] + shift, means[shown], "o", color=GREY, ms=3, label="Binned means")
     label = along if true_name is None else f"{true_name} (corrected), {along} (naive)"
@@ -77,7 +74,7 @@ def curve(fits: Fits, along: str | None = None, *, alpha: float = 0.05, ax: Axes
         top = ax.secondary_xaxis("top", functions=(lambda x: (x - shift) / scale, lambda x: scale * x + shift))  # pyright: ignore
         top.set_xlabel(plain(f"{along} (naive)"))
         label = f"{true_name} (corrected)"
-    offset = "".join(f", at the mean of {design.model.label(term)}" for term in design.model.offset)
+    offset = "".join(f", at the mean of {view.model.label(term)}" for term in view.model.offset)
     ax.set(xlabel=plain(label), ylabel=plain(first.outcome + offset))
     legend(ax)
     return ax
@@ -87,11 +84,9 @@ def _grid(values: np.ndarray) -> np.ndarray:
     return np.linspace(np.nanquantile(values, 0.01), np.nanquantile(values, 0.99), _POINTS)
 
 
-def _true_names(design: Design) -> dict[str, str]:
+def _true_names(view: DataView) -> dict[str, str]:
     """The column of true values of each mismeasured term that is a plain column."""
-    return {
-        term: name for term, name in zip(design.raw.x, design.measurements.truth, strict=False) if term in design.frame
-    }
+    return {term: name for term, name in zip(view.raw.x, view.measurements.truth, strict=False) if term in view.frame}
 
 
 def _onto(measured: np.ndarray, true: np.ndarray) -> tuple[float, float]:
@@ -103,33 +98,33 @@ def _onto(measured: np.ndarray, true: np.ndarray) -> tuple[float, float]:
     return scale, true[0] - scale * measured[0]
 
 
-def numeric_columns(design: Design) -> list[str]:
+def numeric_columns(view: DataView) -> list[str]:
     """The columns that a curve can run along, those inside ``me()`` first."""
-    model = design.model
+    model = view.model
     terms = sorted(model.regressors, key=lambda term: not is_marked(term))
     names = [
         model.aliases.columns[alias] for alias in model.aliases.within(terms) if not model.aliases.is_categorical(alias)
     ]
-    return [name for name in names if is_numeric(design.frame[name])]
+    return [name for name in names if is_numeric(view.frame[name])]
 
 
-def _regressors(design: Design) -> Columns:
-    return design.within.x | design.within.controls
+def _regressors(view: DataView) -> Columns:
+    return view.within.x | view.within.controls
 
 
-def _path(design: Design, along: str, values: np.ndarray) -> Columns:
+def _path(view: DataView, along: str, values: np.ndarray) -> Columns:
     """The terms as one column takes ``values``. In an interaction its partners are at their mean or their mode."""
-    weights, aliases = design.shares, design.model.aliases
+    weights, aliases = view.shares, view.model.aliases
     categorical = {
-        aliases.columns[alias] for alias in aliases.within(design.model.regressors) if aliases.is_categorical(alias)
+        aliases.columns[alias] for alias in aliases.within(view.model.regressors) if aliases.is_categorical(alias)
     }
-    partners = {name: design.frame[name] for name in aliases.sources(design.model.regressors) - {along}}
+    partners = {name: view.frame[name] for name in aliases.sources(view.model.regressors) - {along}}
     numeric = {name: column for name, column in partners.items() if name not in categorical and is_numeric(column)}
 
     def at(means: Iterable[str]) -> tuple[Columns, Columns]:
         held = {name: weights @ numeric[name].to_numpy(float) for name in means}
         held |= {name: column.mode().iloc[0] for name, column in partners.items() if name not in held}
-        return design.encoder(pd.DataFrame({along: values, **held}))
+        return view.encoder(pd.DataFrame({along: values, **held}))
 
     try:
         marked, others = at(numeric)
@@ -138,20 +133,16 @@ def _path(design: Design, along: str, values: np.ndarray) -> Columns:
     columns = marked | others
     return {
         name: columns[name] if np.ptp(columns[name]) > 0 else np.full(len(values), weights @ known)
-        for name, known in (design.raw.x | design.raw.controls).items()
+        for name, known in view.regressors.items()
     }
 
 
 def _mean(fit: Fit, params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The fitted values at the measured regressors, less any fixed effects, and their derivatives."""
-    design, family, offset = (
-        fit.model_data.design,
-        fit.estimator.outcome_family,
-        fit.model_data.design.measurements.offset,
-    )
-    values, slopes = fitted(fit, _regressors(design), params)
+    view, family, offset = fit.view, fit.estimator.outcome_family, fit.view.measurements.offset
+    values, slopes = fitted(fit, _regressors(view), params)
     if offset is not None:
-        values = values + (offset if design.effects is None else design.effects.remove([offset])[0])
+        values = values + (offset if view.effects is None else view.effects.remove([offset])[0])
     if family is None:
         return values, slopes
     values, factor = family.numpy_mean(values)
@@ -160,12 +151,10 @@ def _mean(fit: Fit, params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _naive(fit: Fit) -> np.ndarray:
     """The parameters of the same model fitted to the measured regressors, in the estimator's basis."""
-    design, params = fit.model_data.design, flat(fit.recoded.params)
+    view, params = fit.view, flat(fit.recoded.params)
     if fit.estimator.outcome_family is not None:
-        inputs: Any = fit.model_data.inputs
-        inputs = replace(inputs, estimator=inputs.estimator.uncorrected(), cov=Robust())
-        return flat(estimate_or_raise(replace(fit.model_data, inputs=inputs), "the uncorrected fit: ").params)
-    y, root = design.within.y[fit.outcome], np.sqrt(design.shares)
+        return uncorrected_params(fit)
+    y, root = view.within.y[fit.outcome], np.sqrt(view.shares)
 
     def residuals(params: np.ndarray) -> np.ndarray:
         return root * (_mean(fit, params)[0] - y)

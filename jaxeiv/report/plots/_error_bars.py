@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 
 from jaxeiv.engine.errors import InputError
 from jaxeiv.fitting.prediction import at_terms
+from jaxeiv.fitting.refits import error_variances
 from jaxeiv.fitting.result import Fit
 from jaxeiv.report.plots._common import COLOURS, GREY, axes, chosen, legend, plain
 
@@ -24,26 +25,26 @@ def error_bars(fit: Fit, term: str | None = None, *, ax: Axes | None = None) -> 
         >>> eiv.plots.error_bars(eiv.fit("new ~ me(old)", assays, eiv.Deming())).get_xlabel()
         'old'
     """
-    if fit.estimator.identification_plot(fit.model_data.design.given) != "error bars":
+    if fit.estimator.identification_plot(fit.view.given) != "error bars":
         raise InputError(f"{fit.name} has no error variance for the outcome; this plot is for York and Deming")
-    draw_error_bars(fit, chosen(term, fit.model_data.names.x), ax := axes(ax))
+    draw_error_bars(fit, chosen(term, fit.view.names.x), ax := axes(ax))
     legend(ax)
     return ax
 
 
 def draw_error_bars(fit: Fit, term: str, ax: Axes) -> None:
-    design, estimator = fit.model_data.design, fit.model_data.inputs.estimator
-    terms, within = design.raw.x | design.raw.controls, design.within.x | design.within.controls
-    means = {name: design.shares @ column for name, column in terms.items()}
+    view = fit.view
+    terms, within = view.regressors, view.within.x | view.within.controls
+    means = {name: view.shares @ column for name, column in terms.items()}
 
     def line(values: np.ndarray, alpha: float | None) -> Any:
         return at_terms(fit, {name: np.full(len(values), mean) for name, mean in means.items()} | {term: values}, alpha)
 
-    x = within[term] + means[term] * (design.effects is not None)
+    x = within[term] + means[term] * (view.effects is not None)
     explained = sum((fit.params[name] * column for name, column in within.items()), start=0.0)
-    residual = design.within.y[fit.outcome] - explained - (fit.params["Intercept"] if design.model.intercept else 0.0)
+    residual = view.within.y[fit.outcome] - explained - (fit.params["Intercept"] if view.model.intercept else 0.0)
     shown = np.arange(0, len(x), step := -(-len(x) // _MOST_POINTS))
-    variances = estimator.error_variances(fit.estimate)  # pyright: ignore[reportAttributeAccessIssue]
+    variances = error_variances(fit)
     across, up = np.sqrt(variances[shown % len(variances)][:, [list(terms).index(term), -1]]).T
     y, label = (
         line(x[shown], None)["estimate"].to_numpy() + residual[shown],

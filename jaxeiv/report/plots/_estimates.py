@@ -30,7 +30,7 @@ def estimates(fits: Fits, term: str | None = None, *, alpha: float = 0.05, ax: A
             face = "white" if fit.warnings else colour[label]
             ax.plot(fit.params[term], position, "o", color=colour[label], markerfacecolor=face)
     ax.axvline(0, color=GREY, lw=0.6, zorder=0)
-    rows = [fit.model_data.rows for fit in named.values()]
+    rows = [fit.view.rows for fit in named.values()]
     # Fits that share some rows but not all differ for two reasons. The groups of `fit_by` share none.
     mixed = any(len(own) != len(rows[0]) and np.isin(own, rows[0], kind="table").any() for own in rows)
     ax.set_yticks(

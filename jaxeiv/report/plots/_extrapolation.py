@@ -19,14 +19,14 @@ def extrapolation(fit: Fit, term: str | None = None, *, ax: Axes | None = None) 
     """
     if "extrapolant" not in fit.estimate.details:
         raise InputError(f"{fit.name} extrapolates nothing; this plot is for SIMEX")
-    term = chosen(term, fit.model_data.names.x)
+    term = chosen(term, fit.view.names.x)
     draw_extrapolation(fit, term, ax := axes(ax))
     legend(ax)
     return ax
 
 
 def draw_extrapolation(fit: Fit, term: str, ax: Axes) -> None:
-    details, at = fit.estimate.details, fit.model_data.names.x.index(term)
+    details, at = fit.estimate.details, fit.view.names.x.index(term)
     added, slopes = details["added_error"], details["slopes"][:, at]
     for grid, style in (np.linspace(-1, 0), ":"), (np.linspace(0, added[-1]), "-"):
         ax.plot(grid, np.polyval(details["extrapolant"][:, at], grid), style, color=GREY, lw=1.2)

@@ -56,9 +56,9 @@ def identification(fit: Fit, term: str | None = None, *, ax: Axes | None = None)
     """
     if (evidence := evidence_for(fit)) is None:
         raise InputError(f"{fit.name} rests on assumptions alone, so the data hold no evidence to plot")
-    sources = fit.model_data.design.model.sources
+    sources = fit.view.model.sources
     predicted = [fit.outcome] * bool(sources.true_outcome)
-    term = chosen(term, fit.model_data.names.x * bool(sources.truth or not predicted) + predicted)
+    term = chosen(term, fit.view.names.x * bool(sources.truth or not predicted) + predicted)
     ax = axes(ax)
     evidence.draw(fit, term, ax)
     legend(ax)
@@ -67,7 +67,7 @@ def identification(fit: Fit, term: str | None = None, *, ax: Axes | None = None)
 
 def evidence_for(fit: Fit) -> Evidence | None:
     """What to draw for this fit's estimator, if anything."""
-    kind = fit.estimator.identification_plot(fit.model_data.design.given)
+    kind = fit.estimator.identification_plot(fit.view.given)
     if kind is None or callable(kind):
         return kind and Evidence(f"Evidence for {fit.name}", kind)
     kinds = {
@@ -94,17 +94,17 @@ def _tilted_covariances(columns: np.ndarray, weights: np.ndarray) -> Iterator[tu
 
 
 def _characteristic_function(fit: Fit, term: str, ax: Axes) -> None:
-    design = fit.model_data.design
-    weights, pair = design.shares, design.on_controls([design.within.x[term], *design.within.y.values()])[1]
+    view = fit.view
+    weights, pair = view.shares, view.on_controls([view.within.x[term], *view.within.y.values()])[1]
     pair -= (pair @ weights)[:, None]
     along = _tilted_covariances(pair / np.sqrt(pair**2 @ weights)[:, None], weights)
     at_zero, influences_at_zero, _ = next(along)
     changes, errors = [0j], [[0.0, 0.0]]
     for covariance, influences, wave in along:
-        if abs(height := weights @ wave) < _CLEAR * standard_error(design, np.real(wave - height)):
+        if abs(height := weights @ wave) < _CLEAR * standard_error(view, np.real(wave - height)):
             break  # the function is lost in noise, and its logarithm with it
         changes.append(at_zero - covariance)  # the derivative is minus the covariance
-        errors.append([standard_error(design, part(influences - influences_at_zero)) for part in (np.real, np.imag)])
+        errors.append([standard_error(view, part(influences - influences_at_zero)) for part in (np.real, np.imag)])
     frequencies = _FREQUENCIES[: len(changes)]
     parts = {"Real part": np.real(changes), "Imaginary part": np.imag(changes)}
     for (label, part), error, colour, style in zip(parts.items(), np.transpose(errors), _INKS, "-:", strict=True):
@@ -116,14 +116,14 @@ def _characteristic_function(fit: Fit, term: str, ax: Axes) -> None:
 
 
 def _spread(fit: Fit, term: str, ax: Axes) -> None:
-    design = fit.model_data.design
-    weights, (residual,) = design.shares, design.on_controls([design.within.x[term]])[1]
+    view = fit.view
+    weights, (residual,) = view.shares, view.on_controls([view.within.x[term]])[1]
     squares = residual**2 / (weights @ residual**2)
-    drivers = {name: column - weights @ column for name, column in (design.raw.drivers or design.raw.controls).items()}
+    drivers = {name: column - weights @ column for name, column in (view.raw.drivers or view.raw.controls).items()}
     drivers = {name: column / np.sqrt(weights @ column**2) for name, column in drivers.items()}
     closest = sorted(drivers, key=lambda name: -abs(weights @ (drivers[name] * squares)))
     for name, colour in zip(closest, COLOURS, strict=False):
-        centres, variances, errors = binned(design, drivers[name], squares, min(8, max(2, len(weights) // 50)))
+        centres, variances, errors = binned(view, drivers[name], squares, min(8, max(2, len(weights) // 50)))
         low, spread, high = (np.sqrt(np.maximum(variances + side * REACH * errors, 0.0)) for side in (-1, 0, 1))
         bars = [spread - low, high - spread]
         ax.errorbar(centres, spread, bars, fmt="o-", color=colour, ms=3.5, lw=1.2, elinewidth=0.7, label=plain(name))
@@ -133,23 +133,23 @@ def _spread(fit: Fit, term: str, ax: Axes) -> None:
 
 
 def _first_stage(fit: Fit, term: str, ax: Axes) -> None:
-    design = fit.model_data.design
-    within, weights = design.within, design.shares
-    at, several = list(within.x).index(term), design.measurements.replicates
+    view = fit.view
+    within, weights = view.within, view.shares
+    at, several = list(within.x).index(term), view.measurements.replicates
     if several:
         sources = {"Mean replicate": np.nanmean(list(several[at].values()), axis=0)}
     else:
         sources = within.instruments or dict([list(within.replicate.items())[at]])
-    x, *others = design.on_controls([within.x[term], *sources.values()])[1]
+    x, *others = view.on_controls([within.x[term], *sources.values()])[1]
     if len(others) == 1:
         index, name = others[0], next(iter(sources))
     else:
         scaled, root = np.array([column / np.linalg.norm(column) for column in others]).T, np.sqrt(weights)
         index, name = scaled @ np.linalg.lstsq(root[:, None] * scaled, root * x)[0], "Prediction from the instruments"
-    centres, means, errors = binned(design, index, x, min(10, max(2, len(weights) // 25)))
+    centres, means, errors = binned(view, index, x, min(10, max(2, len(weights) // 25)))
     slope = weights @ (index * x) / (weights @ index**2)
     ax.errorbar(centres, means, REACH * errors, fmt="o", color=COLOURS[0], ms=3.5, lw=0.7, label="Binned means")
     ax.plot(centres, slope * centres, color=COLOURS[1], label=f"First stage, slope {slope:.3g}")
     ax.axhline(0, color=GREY, lw=1, ls="--", zorder=0)
-    net = ", net of controls" if within.controls or design.effects else ", less its mean" * design.model.intercept
+    net = ", net of controls" if within.controls or view.effects else ", less its mean" * view.model.intercept
     ax.set(xlabel=plain(name) + net, ylabel=plain(term) + net)

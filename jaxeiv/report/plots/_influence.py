@@ -16,13 +16,13 @@ def influence(fit: Fit, term: str | None = None, *, top: int = 10, ax: Axes | No
         >>> [label.get_text() for label in eiv.plots.influence(fit, top=3).get_yticklabels()]
         ['2681', '2639', '1727']
     """
-    term, design = chosen(term, list(fit.params.index)), fit.model_data.design
-    moves = -fit.influence()[term].to_numpy() * design.row_counts / fit.bse[term]
+    term, view = chosen(term, list(fit.params.index)), fit.view
+    moves = -fit.influence()[term].to_numpy() * view.row_counts / fit.bse[term]
     largest = np.argsort(-np.abs(moves), kind="stable")[:top]
     ax = axes(ax)
     ax.barh(range(len(largest)), moves[largest], 0.6, color=[COLOURS[int(move < 0)] for move in moves[largest]])
     ax.axvline(0, color=GREY, lw=0.6)
-    ax.set_yticks(range(len(largest)), [plain(label) for label in design.frame.index[largest]])
+    ax.set_yticks(range(len(largest)), [plain(label) for label in view.frame.index[largest]])
     ax.set_ylim(len(largest) - 0.4, -0.6)
     ax.set(xlabel=f"Change in {plain(term)} without the row, in standard errors", ylabel="Row")
     return ax

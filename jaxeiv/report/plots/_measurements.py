@@ -10,21 +10,21 @@ _MOST_POINTS = 2000
 
 
 def against_replicates(fit: Fit, term: str, ax: Axes) -> None:
-    design = fit.model_data.design
-    replicates = design.measurements.replicates[list(design.raw.x).index(term)]
+    view = fit.view
+    replicates = view.measurements.replicates[list(view.raw.x).index(term)]
     for (name, column), colour in zip(replicates.items(), COLOURS, strict=False):
-        _scatter(ax, design.raw.x[term], column, colour, plain(name))
-    ax.axline((design.raw.x[term].mean(),) * 2, slope=1, color=GREY, lw=1, ls="--", label="No error")
+        _scatter(ax, view.raw.x[term], column, colour, plain(name))
+    ax.axline((view.raw.x[term].mean(),) * 2, slope=1, color=GREY, lw=1, ls="--", label="No error")
     ax.set(xlabel=plain(term), ylabel="Replicate")
 
 
 def against_truth(fit: Fit, term: str, ax: Axes) -> None:
-    design, own = fit.model_data.design, fit.model_data.design.measurements
+    view, own = fit.view, fit.view.measurements
     if term == fit.outcome:
-        measured, name, true = design.raw.y[term], design.model.sources.true_outcome, np.asarray(own.true_outcome)
+        measured, name, true = view.raw.y[term], view.model.sources.true_outcome, np.asarray(own.true_outcome)
     else:
-        measured = design.raw.x[term] if own.outside is None else own.outside["terms"][term]
-        name, true = list(own.truth.items())[list(design.raw.x).index(term)]
+        measured = view.raw.x[term] if own.outside is None else own.outside["terms"][term]
+        name, true = list(own.truth.items())[list(view.raw.x).index(term)]
     known = ~np.isnan(true)
     if np.isin([measured[known], true[known]], (0, 1)).all():
         for recorded, colour in zip((0, 1), COLOURS, strict=False):

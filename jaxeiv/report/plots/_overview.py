@@ -30,11 +30,10 @@ def overview(fits: Fits) -> Figure:
     named = labelled(fits)
     first = next(iter(named.values()))
     panels: dict[str, Callable[[Axes], Axes]] = {"Estimates": lambda ax: estimates(named, ax=ax)}
-    if all(_overlap(first.model_data.rows, fit.model_data.rows) for fit in named.values()):
-        along = numeric_columns(first.model_data.design)[:1]
+    if all(_overlap(first.view.rows, fit.view.rows) for fit in named.values()):
+        along = numeric_columns(first.view)[:1]
         if along and all(
-            along[0] in numeric_columns(fit.model_data.design) and fit.outcome == first.outcome
-            for fit in named.values()
+            along[0] in numeric_columns(fit.view) and fit.outcome == first.outcome for fit in named.values()
         ):
             panels["Corrected and naive fits"] = lambda ax: curve(named, along[0], ax=ax)
         for fit in named.values():
