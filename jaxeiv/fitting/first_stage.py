@@ -1,24 +1,27 @@
 """The regressions of the mismeasured terms on the instruments, and the measures of their strength."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jaxtyping import Array, Float
 from scipy import special
 
 from jaxeiv.engine.boundary.printing import NO_MATH
+from jaxeiv.engine.compiling.compiled import compiled
 from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.rows.intake import make_table
-from jaxeiv.engine.variance.covariance import HAC, Robust, Textbook
+from jaxeiv.engine.rows.table import Table
+from jaxeiv.engine.variance.covariance import HAC, Covariance, Robust, Textbook
+from jaxeiv.engine.variance.sandwich import Scores
 from jaxeiv.fitting.coefficients import Coefficients
 from jaxeiv.fitting.hypotheses import estimates_frame
 from jaxeiv.formulas.demeaning import row_scale
 from jaxeiv.formulas.padding import bucket, stacked
 from jaxeiv.formulas.rank import Span
 from jaxeiv.formulas.view import DataView
-from jaxeiv.inference.difference import sum_of_squares
 
 _TESTS = [f"{kind}{name}" for kind in ("", "conditional_") for name in ("f", "df", "pvalue")]
 _MEASURES = pd.Index(["partial_r2", "shea_r2", *_TESTS, "effective_f"])
@@ -87,16 +90,16 @@ def first_stages(fit: Coefficients, alpha: float) -> FirstStages:
     shea = np.diag(np.linalg.inv(x.T @ x)) / np.diag(np.linalg.inv(loadings.T @ loadings))
     frames, rows = {}, {}
     for j, term in enumerate(view.raw.x):
-        own, cov = loadings[:, j], regression.covariance(x[:, j])
+        own, (cov, df) = loadings[:, j], regression.covariance(x[:, j])
         errors = np.sqrt(np.diag(back @ cov @ back.T))
-        frames[term] = estimates_frame(names, back @ own, errors, np.full(len(names), regression.df), alpha)
-        plain = regression.test(own, cov, len(names))
+        frames[term] = estimates_frame(names, back @ own, errors, np.full(len(names), df), alpha)
+        plain = regression.test(own, cov, df, len(names))
         rows[term] = [own @ own / (x[:, j] @ x[:, j]), shea[j], *plain]
         if x.shape[1] == 1:
             rows[term] += [*plain, own @ own / np.trace(cov)]
             continue
         left = x[:, j] - np.delete(x, j, 1) @ np.linalg.lstsq(np.delete(loadings, j, 1), own)[0]
-        rows[term] += [*regression.test(z.T @ left, regression.covariance(left), len(names) - x.shape[1] + 1), np.nan]
+        rows[term] += [*regression.test(z.T @ left, *regression.covariance(left), len(names) - x.shape[1] + 1), np.nan]
     return FirstStages(pd.concat(frames, names=["term", "instrument"]), pd.DataFrame(rows, _MEASURES).T)
 
 
@@ -129,57 +132,52 @@ class _Regression:
     """Least squares on orthonormal instruments ``z``. Like the targets, they include the root of the weights."""
 
     def __init__(self, fit: Coefficients, z: np.ndarray, controls: int) -> None:
-        self._view = fit.view
-        self._z, self._cov = z, fit.cov_choice if isinstance(fit.cov_choice, HAC | Textbook) else Robust()
-        n, clusters = float(fit.nobs), np.ravel(fit.estimate.clusters)
-        self._n, self._factor, self.df = n, 1.0, np.inf
-        absorbed = 0 if self._view.effects is None else self._view.effects.rank(self._view.cluster)
-        if isinstance(self._cov, Textbook) and self._cov.small:
-            spare = n - absorbed - controls - z.shape[1]
-            self._factor, self.df = (n - bool(clusters.size)) / spare, spare
-        elif isinstance(self._cov, Textbook) and self._cov.iid:
-            self._factor = n / (n - absorbed)
-        elif absorbed:
-            self._factor = n / (n - absorbed + (1 if clusters.size else -controls - z.shape[1]))
-        if clusters.size and (not isinstance(self._cov, Textbook) or self._cov.small):
-            self._factor, self.df = self._factor * clusters.min() / (clusters.min() - 1), clusters.min() - 1
-        self._units = clusters.min(initial=n)
+        view, cov = fit.view, fit.cov_choice if isinstance(fit.cov_choice, HAC | Textbook) else Robust()
+        self._z, self._view, self._cov, self._parameters = z, view, cov, controls + z.shape[1]
+        self._absorbed = 0 if view.effects is None else view.effects.rank(view.cluster)
+        self._n = float(fit.nobs)
+        self._units = np.ravel(fit.estimate.clusters).min(initial=self._n)
 
-    def covariance(self, target: np.ndarray) -> np.ndarray:
-        """That of the coefficients."""
-        z, view = self._z, self._view
+    def covariance(self, target: np.ndarray) -> tuple[np.ndarray, float]:
+        """That of the coefficients, and its degrees of freedom."""
+        z, view, cov, n = self._z, self._view, self._cov, self._n
         residual = target - z @ (z.T @ target)
-        if isinstance(self._cov, Textbook) and self._cov.iid:
-            return self._factor * (residual @ residual / self._n) * np.eye(z.shape[1])
-        scores = z * (residual / view.row_counts)[:, None]
-        if not isinstance(self._cov, HAC):
-            return self._factor * _outer_products(scores, view)
-        size = bucket(len(z))
-        table = make_table(stacked(list(scores.T), size), None, stacked([view.row_counts], size)[:, 0], None, True)
-        return self._factor * jax.device_get(sum_of_squares(table, self._cov.with_length(size))[0])
+        table = _table(z * (residual / view.row_counts)[:, None], view)
+        sizes = np.array([self._parameters, self._absorbed], float)
+        matrix, bound, factor, df = jax.device_get(_sandwich(table, cov.with_length(table.length), sizes))
+        if isinstance(cov, Textbook) and cov.iid:
+            matrix = residual @ residual / n * np.eye(z.shape[1])
+        elif table.ways == 2 and np.linalg.eigvalsh(matrix)[0] <= 0:
+            matrix = bound
+        if self._absorbed and not (isinstance(cov, Textbook) and (cov.small or cov.iid)):  # those count the effects
+            factor = factor * n / (n - self._absorbed + (1 if view.cluster else -self._parameters))
+        return factor * matrix, float(df)
 
-    def test(self, coefficients: np.ndarray, cov: np.ndarray, df: int) -> list[Any]:
+    def test(self, coefficients: np.ndarray, cov: np.ndarray, residual_df: float, df: int) -> list[float]:
         """The Wald statistic over ``df``, with ``df`` and a p-value. It needs more clusters than instruments."""
         if self._units <= len(cov):
             return [np.nan, df, np.nan]
         wald = coefficients @ np.linalg.pinv(cov, hermitian=True) @ coefficients
-        tail = special.fdtrc(df, self.df, wald / df) if np.isfinite(self.df) else special.chdtrc(df, wald)
+        tail = special.fdtrc(df, residual_df, wald / df) if np.isfinite(residual_df) else special.chdtrc(df, wald)
         return [wald / df, df, tail]
 
 
-def _outer_products(scores: np.ndarray, view: DataView) -> np.ndarray:
-    """Summed over rows or clusters. With two ways, their cells are taken off unless that leaves a negative variance."""
-    counted = scores * view.row_counts[:, None]
+def _table(influences: np.ndarray, view: DataView) -> Table:
+    """With absent rows up to a power of 4, or for many rows the usual sizes, so that few programs are compiled."""
+    rows = len(influences)
+    size = next((size for size in (4**6, 4**7, 4**8) if rows <= size), bucket(rows))
+    cluster = stacked(view.cluster, size, np.int32) if view.cluster else None
+    cluster = cluster[:, 0] if cluster is not None and len(view.cluster) == 1 else cluster
+    return make_table(stacked(list(influences.T), size), None, stacked([view.row_counts], size)[:, 0], cluster, True)
 
-    def by(codes: np.ndarray) -> np.ndarray:
-        totals = np.array([np.bincount(codes, column) for column in counted.T])
-        return totals @ totals.T
 
-    if not view.cluster:
-        return counted.T @ scores
-    total = np.sum([by(codes) for codes in view.cluster], axis=0)
-    if len(view.cluster) == 1:
-        return total
-    first, second = view.cluster
-    net = total - by(np.unique(first * (second.max() + 1) + second, return_inverse=True)[1])
-    return net if np.linalg.eigvalsh(net)[0] > 0 else total
+@compiled
+def _sandwich(table: Table, cov: Covariance, sizes: Float[Array, "2"]) -> tuple:
+    """`Sandwich.combined` for a table of influences; then the largest small-sample factor, and the degrees of freedom.
+
+    ``sizes`` counts the parameters and the absorbed effects.
+    """
+    table, _ = table.count_and_check()
+    factors, df = cov.correction(table, *sizes)  # pyright: ignore[reportArgumentType]
+    sandwich = cov.sandwich(table, lambda block: Scores(block.rows, jnp.ones_like(block.share)))
+    return *sandwich.combined(), jnp.max(factors), df

@@ -65,7 +65,7 @@ def difference_test(
     given, index = in_one_order({"counts": counts, "cluster": cluster})
     table, cov = make_table(first - second, None, **given, numeric=True), with_time(cov, index)
     cov.check(table)
-    matrix, nobs, clusters = jax.device_get(sum_of_squares(table, cov))
+    matrix, nobs, clusters = jax.device_get(_sum_of_squares(table, cov))
     if nobs < a.nobs * (1 - 1e-12) or not all(np.array_equal(clusters, one.clusters) for one in (a, b)):
         raise InputError("give difference_test the counts= and cluster= that both estimates were made with")
     differs = np.sum((first - second) ** 2, axis=0) > 1e-16 * np.sum(first**2, axis=0)
@@ -77,7 +77,7 @@ def difference_test(
 
 
 @compiled
-def sum_of_squares(table: Table, cov: Covariance) -> tuple[Array, Array, Array]:
+def _sum_of_squares(table: Table, cov: Covariance) -> tuple[Array, Array, Array]:
     """The covariance of the sum of a table's rows, its number of rows, and its numbers of clusters."""
     table, _ = table.count_and_check()
     factors, _ = cov.correction(table, 0, jnp.zeros(()))
