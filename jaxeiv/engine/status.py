@@ -242,7 +242,8 @@ class Status(eqx.Module):
     def message(self) -> Any:
         """The outcome in words: a string, or nested lists of strings for a batch."""
         code, detail = np.asarray(self.code), np.asarray(self.detail)
-        words = [str(Status(*one).in_words()) for one in zip(code.ravel(), detail.reshape(-1, 2), strict=True)]
+        each = map(Status, code.ravel(), detail.reshape(-1, 2))  # pyright: ignore[reportArgumentType]
+        words = [str(status.in_words()) for status in each]
         return np.array(words, dtype=object).reshape(code.shape).tolist()
 
     def in_words(self, terms: Sequence[str] = (), **known: str) -> str:

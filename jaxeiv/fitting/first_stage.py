@@ -157,7 +157,7 @@ class _Regression:
         """The Wald statistic over ``df``, with ``df`` and a p-value. It needs more clusters than instruments."""
         if self._units <= len(cov):
             return [np.nan, df, np.nan]
-        wald = coefficients @ np.linalg.pinv(cov, hermitian=True) @ coefficients
+        wald = float(coefficients @ np.linalg.pinv(cov, hermitian=True) @ coefficients)
         tail = special.fdtrc(df, residual_df, wald / df) if np.isfinite(residual_df) else special.chdtrc(df, wald)
         return [wald / df, df, tail]
 

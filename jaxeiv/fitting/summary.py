@@ -48,14 +48,23 @@ def measurement_facts(view: DataView) -> dict[str, str]:
         "Outcome": own.levels and f"1 if {name} is {own.levels[1]!s}, 0 if it is {own.levels[0]!s}"
     }
     facts |= {"Offset": listed(map(model.label, model.offset)), "Replicates": replicates}
-    if own.replicated is not None:
-        facts["Replicated rows"] = f"{view.row_counts @ own.replicated:,.10g}"
+    counts = measured_rows(view)
+    facts["Replicated rows"] = counts.get("Replicated rows")
     if own.validated is not None:
-        count = (view.row_counts if own.outside is None else own.outside["counts"]) @ own.validated
         facts["True values"] = listed(filter(None, [model.sources.true_outcome, *own.truth]), 30)
-        facts["Validated rows"] = f"{count:,.10g}" + ", in a separate table" * (own.outside is not None)
+        facts["Validated rows"] = counts["Validated rows"] + ", in a separate table" * (own.outside is not None)
         facts["Probabilities"] = model.sources.probability
     return {label: str(text) for label, text in facts.items() if text}
+
+
+def measured_rows(view: DataView) -> dict[str, str]:
+    """How many rows have a replicate, and how many the true values, if the fit has those."""
+    own, counts = view.measurements, {}
+    if own.replicated is not None:
+        counts["Replicated rows"] = view.row_counts @ own.replicated
+    if own.validated is not None:
+        counts["Validated rows"] = (view.row_counts if own.outside is None else own.outside["counts"]) @ own.validated
+    return {label: f"{count:,.10g}" for label, count in counts.items()}
 
 
 def events(fit: Coefficients) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxeiv.fitting.result import Fit
-from jaxeiv.fitting.summary import events, measurement_facts
+from jaxeiv.fitting.summary import events, measured_rows
 from jaxeiv.report.markup import TableRow
 
 TESTS = {"overid": "Overidentification", "strength": "Strength", "heteroskedasticity": "Heteroskedasticity"}
@@ -56,7 +56,7 @@ def first_stage_rows(frames: list[pd.DataFrame], labels: dict[str, str]) -> list
 def fact_rows(fits: list[Fit]) -> list[TableRow]:
     effects = [fit.view.effects.levels if fit.view.effects else {} for fit in fits]
     clusters = [dict(zip(fit.view.model.cluster, np.ravel(fit.estimate.clusters), strict=False)) for fit in fits]
-    facts = [measurement_facts(fit.view) for fit in fits]
+    facts = [measured_rows(fit.view) for fit in fits]
     totals = list(map(events, fits))
     return [
         *(
@@ -69,11 +69,7 @@ def fact_rows(fits: list[Fit]) -> list[TableRow]:
         ),
         TableRow("Observations", [f"{fit.nobs:,.12g}" for fit in fits]),
         *[TableRow("Events", totals)] * any(totals),
-        *(
-            TableRow(name, [own.get(name, "").partition(", ")[0] for own in facts])
-            for name in ROW_COUNTS
-            if name in union(facts)
-        ),
+        *(TableRow(name, [own.get(name, "") for own in facts]) for name in ROW_COUNTS if name in union(facts)),
     ]
 
 
