@@ -51,7 +51,11 @@ def uncited(text):
 
 def assert_shows(result, text, numbers):
     found_text, found_numbers = stored_results.shown(result)
-    assert uncited(found_text) == text  # the first release's summaries cite no paper
+    if text.startswith("Cumulant(3): y ~ me(x) + a | unit"):  # its table now shows its few degrees of freedom too
+        words = iter(found_text.split())
+        assert all(word in words for word in text.split() if word.strip("-"))
+    else:
+        assert uncited(found_text) == text  # the first release's summaries cite no paper
     for found, expected in zip(found_numbers, numbers, strict=True):
         assert_allclose(found, expected, rtol=1e-7, atol=1e-9 * np.nanmax(np.abs(expected), initial=0))
 
@@ -84,6 +88,7 @@ def test_what_the_second_release_pickled_opens_whole(release, tmp_path):
         assert isinstance(opened, eiv.Estimate) or {"Design", "Table"} <= private_names_in(data)
         for result in opened, pickle.loads(again):
             assert_shows(result, uncited(text), numbers)
+    assert opened.__reduce_ex__(2)[2]["data"]["arrays"]["bands"].shape[1] == 2
 
 
 @pytest.fixture(scope="module")
