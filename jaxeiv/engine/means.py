@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -105,6 +106,11 @@ class Means:
     def width(self, columns: Callable[[Any], Float[Array, "m"]]) -> Any:
         """How many of them are not."""
         return (~self.is_padding(columns)).sum()
+
+    def may_hold(self, unused: Bool[Array, "k"]) -> Bool[Array, ""]:
+        """Whether parameters that move nothing may be those of padded controls. If not, they are not identified."""
+        padded = self._table.padding is not None and self._table.padding.parameters > 0
+        return ~unused.any() | padded & ~unused.all()
 
     def mean(self, fn: Callable[[Any], PyTree], known: PyTree = None) -> PyTree:
         """The weighted mean of ``fn(row)``, a pytree of arrays, `Outer` products and `Bins`.
@@ -211,6 +217,15 @@ class Means:
     def once(self, thunk: Callable[[], Any]) -> Any:
         """``thunk()``, which influences take as a constant: for starting values, checks and other side results."""
         return self._tape.once(thunk)
+
+    def detached(self, thunk: Callable[[], PyTree]) -> PyTree:
+        """`once`, with no derivative with respect to the data either: for a search, whose end is differentiated."""
+
+        def compute() -> PyTree:
+            arrays, rest = eqx.partition(eqx.filter_closure_convert(thunk), eqx.is_inexact_array)
+            return eqx.combine(jax.lax.stop_gradient(arrays), rest)()
+
+        return self.once(compute)
 
     def given(self, value: PyTree) -> PyTree:
         """``value``, which the textbook's first-order formula takes as known although it was estimated."""

@@ -19,8 +19,8 @@ from jaxeiv.engine.result import Estimate
 from jaxeiv.engine.rows.shares import share_shapes, validated_shares, with_shares
 from jaxeiv.engine.run import evaluate
 from jaxeiv.engine.sample import Sample
-from jaxeiv.engine.solving.losses.user_loss import MeanLoss, require_loss
 from jaxeiv.engine.solving.optimizers import Optimizer
+from jaxeiv.engine.solving.user_loss import MeanLoss, require_loss
 from jaxeiv.engine.status import Failure
 from jaxeiv.engine.variance.covariance import Covariance
 

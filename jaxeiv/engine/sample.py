@@ -5,15 +5,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxeiv.engine.boundary.checks import require_search_options
 from jaxeiv.engine.means import Means
 from jaxeiv.engine.pytrees import as_parameters, as_read_by
-from jaxeiv.engine.solving.losses.user_loss import FoundByMinimize, require_loss, solve_loss
+from jaxeiv.engine.solving.gauss_newton import least_squares
 from jaxeiv.engine.solving.optimizers import Optimizer
 from jaxeiv.engine.solving.optimum import Optimum, iterate, solve_weighted
 from jaxeiv.engine.solving.problem import Problem
+from jaxeiv.engine.solving.user_loss import FoundByMinimize, require_loss, solve_loss
 from jaxeiv.engine.solving.user_moments import FoundByGMM, as_weighting, real_problem, require_functions, solve_gmm
 from jaxeiv.engine.solving.weight_matrix import WeightMatrix
 
@@ -119,6 +121,16 @@ class Sample(Means):
         if callable(covariance):
             return iterate(problem, start, lambda params: weight(covariance(params)))
         return solve_weighted(problem, start, weight(covariance))
+
+    def least_squares(self, residual: Callable[[PyTree], Array], start: PyTree, max_steps: int | None = None) -> PyTree:
+        """Starting values that make ``residual(params)`` small. It is in standard errors, and may take means.
+
+        Nothing checks that the search converged, and influences take its end as a constant.
+        """
+        theta, unravel = ravel_pytree(start)
+        return unravel(
+            self.detached(lambda: least_squares(lambda at: residual(unravel(at)).ravel(), theta, max_steps).theta)
+        )
 
     @property
     def _blank_row(self) -> PyTree:

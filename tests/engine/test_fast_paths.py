@@ -18,9 +18,8 @@ from scipy import stats
 import jaxeiv as eiv
 from jaxeiv.engine.compiling import compiled, options, programs
 from jaxeiv.engine.rows import columns, devices
-from jaxeiv.engine.solving import problem
+from jaxeiv.engine.solving import subsample
 from jaxeiv.engine.variance.distributions import chi_square_tail
-from jaxeiv.estimators.igmm import exploring
 
 
 def stack(*arrays):
@@ -156,7 +155,7 @@ def poisson_scores(beta, row):
 def test_a_start_on_a_subsample_leads_to_the_same_optimum(trap, monkeypatch):
     """A Poisson regression on a dummy has a closed form. The subsample is the first of every 8 blocks of 64 rows."""
     monkeypatch.setattr(devices, "block_rows", lambda *_: 64)
-    monkeypatch.setattr(problem, "_SUBSAMPLE_ROWS", 256)
+    monkeypatch.setattr(subsample, "_ROWS", 256)
     rng, sampled = np.random.default_rng(0), np.arange(2048) // 64 % 8 == 0
     dummy = rng.random(2048) < 0.2
     y = rng.poisson(np.exp(0.5 + dummy)) * ~(sampled & dummy & (trap == "a category with no event"))
@@ -173,7 +172,7 @@ def test_igmm_explored_on_a_subsample_ends_at_the_same_minimum_with_no_false_riv
     data_sets = [CASES["igmm"].arrays(16_000, seed) for seed in range(4)]
     whole = [eiv.estimate(eiv.IGMM(), **data) for data in data_sets]
     monkeypatch.setattr(programs, "_recent", type(programs._recent)())
-    monkeypatch.setattr(exploring, "_EXPLORED_ROWS", 2000)
+    monkeypatch.setattr(subsample, "_ROWS_TO_COMPARE", 2000)
     for data, expected in zip(data_sets, whole, strict=True):
         found = eiv.estimate(eiv.IGMM(), **data)
         assert not np.allclose(found.details["minima"], expected.details["minima"])

@@ -10,8 +10,8 @@ from unittest.mock import patch
 import jax.numpy as jnp
 
 from jaxeiv.engine.rows import devices
+from jaxeiv.engine.solving import subsample
 from jaxeiv.engine.variance.distributions import weighted_chi_square_tail
-from jaxeiv.estimators.generalised import index_model
 from jaxeiv.files import delimited, limits
 from jaxeiv.files.text import grid, plain
 from jaxeiv.formulas import absorb as absorbing
@@ -40,7 +40,7 @@ def blocks_of(rows):
 
 
 def glm_starts_on(rows):
-    return patch.object(index_model, "_SUBSAMPLE_ROWS", rows)
+    return patch.object(subsample, "_ROWS", rows)
 
 
 def absorbing_iteratively(steps=absorbing._PATIENT_STEPS):

@@ -1,1 +1,1 @@
-"""Least squares, searches, weight matrices, and the derivative of an optimum."""
+"""Searches for a minimum or a root, weight matrices, and the influences on what a search finds."""

@@ -4,18 +4,19 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
-from jaxeiv.engine.linalg import general_inverse, inverse
+from jaxeiv.engine.linalg import has_variance, inverse
 from jaxeiv.engine.rows import summands
 from jaxeiv.engine.rows.columns import Columnwise
-from jaxeiv.engine.solving.problem import Problem, converged
-from jaxeiv.engine.solving.search import detached
+from jaxeiv.engine.solving.gauss_newton import converged
+from jaxeiv.engine.solving.problem import Problem
+from jaxeiv.engine.solving.roots import implicit_root, inverse_holding, unused
+from jaxeiv.engine.solving.search import Point, Search, Trial, search
 from jaxeiv.engine.solving.weight_matrix import WeightMatrix, weigh
 from jaxeiv.engine.status import Failure, Status
 from jaxeiv.engine.variance.influence import derivative_only
@@ -46,6 +47,11 @@ class Optimum(NamedTuple):
     bread: Float[Array, "k k"]
 
     @property
+    def count(self) -> Array:
+        """How many conditions were weighted together, for `enough_units`. Those of padding have no variance."""
+        return has_variance(self.covariance).sum(-1).max()
+
+    @property
     def sensitivity(self) -> Float[Array, "k ... m"]:
         """(G'WG)⁻¹G'W: to first order the estimate moves by minus this times a change in the conditions."""
         columns = self.jacobian.reshape(*self.root.shape[:-1], -1) @ self.bread
@@ -55,48 +61,49 @@ class Optimum(NamedTuple):
 def solve_weighted(problem: Problem, start: PyTree, weight: WeightMatrix) -> Optimum:
     """Minimise with a weight that does not change: the inverse of the conditions' covariance, or of that size."""
     sample, root = problem.sample, weight.root
-    found = sample.once(lambda: detached(lambda: problem.search(start, lambda _: root)))
+    found = sample.detached(lambda: problem.search(start, lambda _: root))
     return optimum_at(problem, ravel_pytree(start)[1](found.theta), lambda _: weight, converged(found))
 
 
-class _Iteration(NamedTuple):
-    theta: Float[Array, "k"]
+class _Rounds(NamedTuple):
     last_move: Float[Array, "k"]
     pace: Array  # the share of each move that is made
     moving: Array
-    rounds: Array
-    status: Status
+
+
+class _Reweighting:
+    """The rule of a search whose every evaluation is itself a search, with the weight at the point evaluated."""
+
+    def init(self, start: Array) -> _Rounds:
+        return _Rounds(jnp.zeros_like(start), jnp.ones(()), jnp.array(True))
+
+    def accepts(self, state: _Rounds, new: Point, old: Point) -> Array:
+        return jnp.array(True)
+
+    def propose(self, state: _Rounds, trial: Trial) -> tuple[Array, _Rounds, Array]:
+        theta, found = trial.new
+        move = found.theta - theta
+        now, before = found.at.jacobian @ move, found.at.jacobian @ state.last_move
+        # Shorter moves break a cycle between two estimates, and have the same fixed points.
+        cycling = (trial.steps > _ROUNDS_AT_FULL_PACE) & (now @ before < -0.8 * before @ before)
+        pace = jnp.where(cycling, state.pace / 2, state.pace)
+        # Rounding in an ill-conditioned weight can keep tiny moves up for ever; a last Newton step ends them.
+        tolerance = jnp.where(2 * trial.steps < _MAX_ROUNDS, _TIGHT, _LOOSE) + 1e-13 * found.at.size
+        moving = jnp.linalg.norm(now) > tolerance
+        return theta + pace * move, _Rounds(move, pace, moving), ~moving | (converged(found).code != 0)
 
 
 def iterate(problem: Problem, start: PyTree, weight_at: Callable[[PyTree], WeightMatrix]) -> Optimum:
     """Minimise with the weight at ``start``, then with the weight at that minimum, until the estimate stays put."""
     theta, unravel = ravel_pytree(start)
 
-    def one_round(state: _Iteration) -> _Iteration:
-        root = weight_at(unravel(state.theta)).root
-        found = problem.search(unravel(state.theta), lambda _: root)
-        move = found.theta - state.theta
-        now, before = found.best.jacobian @ move, found.best.jacobian @ state.last_move
-        # Shorter moves break a cycle between two estimates, and have the same fixed points.
-        cycling = (state.rounds > _ROUNDS_AT_FULL_PACE) & (now @ before < -0.8 * before @ before)
-        pace = jnp.where(cycling, state.pace / 2, state.pace)
-        # Rounding in an ill-conditioned weight can keep tiny moves up for ever; a last Newton step ends them.
-        tolerance = jnp.where(2 * state.rounds < _MAX_ROUNDS, _TIGHT, _LOOSE) + 1e-13 * found.best.size
-        moving = jnp.linalg.norm(now) > tolerance
-        return _Iteration(state.theta + pace * move, move, pace, moving, state.rounds + 1, converged(found))
+    def one_round(theta: Array) -> Search:
+        root = weight_at(unravel(theta)).root
+        return problem.search(unravel(theta), lambda _: root)._replace(state=None)
 
-    def unfinished(state: _Iteration) -> Array:
-        return state.moving & (state.rounds < _MAX_ROUNDS) & (state.status.code == 0)
-
-    def run() -> tuple[Array, Status]:
-        first = _Iteration(
-            theta, jnp.zeros_like(theta), jnp.array(1.0), jnp.array(True), jnp.array(0), Status.success()
-        )
-        last = lax.while_loop(unfinished, one_round, first)
-        return last.theta, last.status & Status.require(~last.moving, Failure.WEIGHTS_NOT_CONVERGED, last.rounds)
-
-    final, status = problem.sample.once(lambda: detached(run))
-    return optimum_at(problem, unravel(final), weight_at, status)
+    last = problem.sample.detached(lambda: search(one_round, _Reweighting(), theta, _MAX_ROUNDS - 1))
+    settled = Status.require(~last.state.moving, Failure.WEIGHTS_NOT_CONVERGED, _MAX_ROUNDS)
+    return optimum_at(problem, unravel(last.theta), weight_at, converged(last.at) & settled)
 
 
 Correction = Callable[[PyTree, Array], Array]  # a further term of the first-order condition, from the parameters and Wg
@@ -163,11 +170,6 @@ def with_data_derivatives(
     return problem.sample.once(lambda: unravel(implicit_root(total, theta)))
 
 
-def implicit_root(equations: Callable[[Array], Array], theta: Float[Array, "k"]) -> Float[Array, "k"]:
-    """``theta``, a root of ``equations``, with its derivatives with respect to the data that those close over."""
-    return _root(eqx.filter_closure_convert(equations, theta), theta)
-
-
 def differentiate_optimum(
     problem: Problem,
     found: PyTree,
@@ -201,11 +203,12 @@ def differentiate_optimum(
             hessian += jax.jacfwd(lambda at: _through_rows(problem, unravel(at), score.on_means))(theta)
         whitened = (root @ jacobian.reshape(*root.shape[:-1], -1)).reshape(len(jacobian), -1)
         bread, own = inverse(whitened.T @ whitened)
-        response = general_inverse(hessian)
+        held, response = unused(jacobian), inverse_holding(hessian)
+        bread *= jnp.outer(~held, ~held)
         # The Hessian is at hand, so one Newton step takes the search's tolerance down to rounding error.
         polish = lax.stop_gradient(-response @ total)
         polish = jnp.where(jnp.linalg.norm(whitened @ polish) < _LONGEST_POLISH, polish, 0.0)
-        identified = status & Status.require(jnp.all(own > 0), Failure.NOT_IDENTIFIED)
+        identified = status & Status.require(jnp.all((own > 0) | held) & sample.may_hold(held), Failure.NOT_IDENTIFIED)
         conditions = score.conditions + jacobian @ polish
         optimum = Optimum(None, identified, conditions, jacobian, root, covariance, bread)
         return polish, response, means, of_means, score.on_means, total - score.direct, whitened, optimum
@@ -234,18 +237,3 @@ def optimum_at(
     return differentiate_optimum(
         problem, with_data_derivatives(problem, found, weight_at, correction), weight_at, status, correction
     )
-
-
-@eqx.filter_custom_jvp
-def _root(score: Callable[[Array], Array], theta: Array) -> Array:
-    return theta
-
-
-@_root.def_jvp
-def _root_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    score, theta = primals[0], _root(*primals)
-    if not jax.tree.leaves(tangents[0]):
-        return theta, jnp.zeros_like(theta)
-    _, pushed = eqx.filter_jvp(lambda score: score(theta), (score,), (tangents[0],))
-    pushed = jnp.zeros_like(theta) if pushed is None else pushed
-    return theta, -general_inverse(jax.jacfwd(score)(theta)) @ pushed

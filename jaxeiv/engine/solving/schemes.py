@@ -12,10 +12,10 @@ from jaxtyping import Array, Float, PyTree
 from jaxeiv.engine.linalg import scale_of, whitener
 from jaxeiv.engine.rows import summands
 from jaxeiv.engine.rows.columns import Columnwise
-from jaxeiv.engine.solving.losses.scores import downhill_if_lost
+from jaxeiv.engine.solving.gauss_newton import converged
 from jaxeiv.engine.solving.optimum import Optimum, iterate, optimum_at
-from jaxeiv.engine.solving.problem import Problem, converged
-from jaxeiv.engine.solving.search import detached
+from jaxeiv.engine.solving.problem import Problem
+from jaxeiv.engine.solving.scores import downhill_if_lost
 from jaxeiv.engine.solving.weight_matrix import WeightMatrix
 from jaxeiv.engine.status import Status
 
@@ -53,19 +53,22 @@ class Scheme:
         def one_round(carry: tuple, noise: Array) -> tuple:
             theta, covariance = carry
             root, _ = whitener(covariance)
-            found = problem.search_from_afar(unravel(theta), root, noise, noise == 0)
+            if problem.optimizer is None and problem.max_steps is None:
+                found = problem.explore([unravel(theta)], root, noise, afar=noise == 0).best
+            else:  # the steps that a user has chosen are all taken on the whole sample
+                found = problem.search(unravel(theta), lambda _: root, noise)
             # After a round with the efficient weight, the covariance would only confirm that the noise is 1.
             spread = lax.cond(
                 diagonal | (noise == 0), lambda: self._weight_at(unravel(found.theta)).covariance, lambda: covariance
             )
-            status = converged(found, jnp.sqrt(jnp.sum((root @ spread) * root) / found.best.residual.size))
+            status = converged(found, jnp.sqrt(jnp.sum((root @ spread) * root) / found.at.residual.size))
             spread = self._identity * scale_of(spread)[..., None] ** 2 if diagonal else spread
             return (found.theta, spread), (found.theta, status, covariance)
 
         def run() -> PyTree:
             return lax.scan(one_round, (theta, covariance), jnp.minimum(jnp.arange(rounds), 1.0))[1]
 
-        stacked = self._sample.once(lambda: detached(run))
+        stacked = self._sample.detached(run)
         results = self._sample.once(lambda: [jax.tree.map(lambda a, i=i: a[i], stacked) for i in range(rounds)])
         return [(unravel(theta), status, used) for theta, status, used in results]
 
@@ -78,9 +81,7 @@ class Scheme:
         problem, sample = self._problem, self._sample
         if problem.optimizer is None and problem.transform is None and self._identity.ndim == 2:
             searched = found, status, covariance
-            found, status, covariance = sample.once(
-                lambda: detached(lambda: downhill_if_lost(problem, start, *searched))
-            )
+            found, status, covariance = sample.detached(lambda: downhill_if_lost(problem, start, *searched))
         return optimum_at(problem, found, self._fixed(covariance), status)
 
     def matrix(self, start: PyTree, weight: Float[Array, "... m m"]) -> Optimum:
@@ -107,7 +108,7 @@ class Scheme:
         """The weight moves with the parameters (Hansen, Heaton and Yaron 1996). The search starts from two steps."""
         problem, sample = self._problem, self._sample
         _, (second, _, _) = self._rounds(start, self._first_covariance(), 2)
-        found = sample.once(lambda: detached(lambda: problem.search(second, lambda at: self._weight_at(at).root)))
+        found = sample.detached(lambda: problem.search(second, lambda at: self._weight_at(at).root))
         return optimum_at(
             problem, ravel_pytree(start)[1](found.theta), self._weight_at, converged(found), self._own_slope
         )

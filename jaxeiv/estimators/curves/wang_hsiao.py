@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxeiv.engine.boundary.checks import as_array
@@ -15,7 +14,6 @@ from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.estimator import Solution
 from jaxeiv.engine.result import Concern
 from jaxeiv.engine.sample import Sample
-from jaxeiv.engine.solving.search import detached, search
 from jaxeiv.engine.status import Failure, Status
 from jaxeiv.estimators.common import papers
 from jaxeiv.estimators.curves.curve import CurveEstimator, curve_status
@@ -134,7 +132,7 @@ class WangHsiao(CurveEstimator):
 
         # The conditions count equally. The weight's size only tells the solver how much precision is worth having.
         variance = sample.once(lambda: smooth.bins[..., 2].sum() / first.size)
-        start = sample.once(lambda: detached(lambda: self._start(first, smooth, variance, hopeless=pull > 0)))
+        start = self._start(sample, first, smooth, variance, hopeless=pull > 0)
         optimum = sample.minimum_distance(conditions, start, variance.reshape(1, 1, 1), self.optimizer)
         values = sample.once(lambda: on_grid(optimum.params))
         stuck = Status.require(~alive | (optimum.status.code != Failure.NOT_CONVERGED), Failure.CURVE_ALIVE)
@@ -158,14 +156,11 @@ class WangHsiao(CurveEstimator):
         points = first.centre[None] + first.scale[None] * nodes.reshape(-1, p)
         return curve(points, params, jnp.zeros(0)).reshape(nodes.shape[:-1])
 
-    def _start(self, first: FirstStage, smooth: KernelFit, variance: Array, hopeless: Array) -> PyTree:
+    def _start(self, sample: Sample, first: FirstStage, smooth: KernelFit, variance: Array, hopeless: Array) -> PyTree:
         """The curve nearest ``m₁``. It is too wide, but from a narrow or far one the search ends in a spike."""
-        (theta, unravel), root = ravel_pytree(self.init), jnp.sqrt(smooth.density / variance)
-
-        def misfit(theta: Array) -> Array:
-            return jnp.ravel(root * (self._on_grid(first, unravel(theta)) - smooth.m1))
-
-        return unravel(jnp.where(hopeless, theta, search(misfit, theta, None, _START_STEPS, 1.0, 1.0).theta))
+        root = jnp.sqrt(smooth.density / variance)
+        near = sample.least_squares(lambda at: root * (self._on_grid(first, at) - smooth.m1), self.init, _START_STEPS)
+        return jax.tree.map(partial(jnp.where, hopeless), self.init, near)
 
 
 def _concerns(values: Float[Array, "*grid"], smooth: KernelFit, bandwidth: Array, alive: Array) -> dict[str, Concern]:

@@ -11,19 +11,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxeiv.engine.linalg import general_inverse
+from jaxeiv.engine.means import Means
 from jaxeiv.engine.primitives.regress import Regression
 from jaxeiv.engine.rows.columns import Columnwise, add_up, combine, shifted, stored
 from jaxeiv.engine.rows.summands import Outer
 from jaxeiv.engine.sample import Sample
-from jaxeiv.engine.solving.newton import find_root
-from jaxeiv.engine.solving.optimum import implicit_root
-from jaxeiv.engine.solving.search import detached
-from jaxeiv.engine.variance.influence import derivative_only
+from jaxeiv.engine.solving.roots import differentiate_root, find_root
 from jaxeiv.engine.variance.leverage import LinearForm, LinearRows
 from jaxeiv.moments.scores import Family
 
-_SUBSAMPLE_ROWS = 2**15  # enough for a start from which Newton's method needs two steps
 _WIDE_OFFSET = 10.0  # the logarithm of the mean of exp(offset), less the mean offset
 _FAR = 100.0  # an index at which a mean is at the end of its range
 _NO_MOVE = 1e-6  # of a row's index along a direction, relative to the typical move
@@ -149,7 +145,7 @@ class IndexModel:
         has a ``fallback`` that does, which takes its place when it has no root.
         """
         sample, kernel, settings = self.sample, partial(_in_main_rows, kernel), np.asarray(settings)
-        search = sample.once(lambda: detached(lambda: self._search(kernel, settings, kept, advance, fallback)))
+        search = sample.detached(lambda: self._search(kernel, settings, kept, advance, fallback))
         own = settings[-kept:] if fallback is None else jnp.where(search.fell_back, fallback, settings)
 
         def terms(thetas: Array, rows: Any) -> tuple[Array, Outer]:
@@ -163,21 +159,15 @@ class IndexModel:
             parts = None if known is None else (known[:, : self.p], known[:, self.p :])
             return jnp.hstack(sample.mean(Columnwise(partial(terms, thetas)), parts))
 
-        def at_the_end() -> tuple[Array, ...]:
-            ends = search.thetas[-kept:].ravel()
-            thetas = implicit_root(lambda flat: self._pinned(equations, flat.reshape(kept, -1)), ends).reshape(kept, -1)
-            values, jacobians = _each(partial(self._expand, sample, kernel), own, thetas)
-            return thetas, values, -_each(general_inverse, jacobians)
-
-        thetas, values, responses = sample.once(at_the_end)
-        moved = derivative_only(jnp.matvec(responses, equations(thetas, values) - values))
-        polish = lax.stop_gradient(jnp.matvec(responses, values))
+        linearise = partial(_each, partial(self._expand, sample, kernel), own)
+        thetas, inverses = differentiate_root(sample, equations, linearise, search.thetas[-kept:])
+        slopes = sample.once(lambda: thetas[0, : self.p])
 
         def residual(index: Array, rows: Any) -> Array:
-            return kernel(own[0], thetas[0, : self.p], index, rows)[1]
+            return kernel(own[0], slopes, index, rows)[1]
 
         verdicts = search.separated, search.unlogged, search.fell_back
-        return Roots(thetas + polish + moved, responses[0], search.found, residual, *verdicts)
+        return Roots(thetas, -inverses[0], search.found, residual, *verdicts)
 
     def leverage(self, roots: Roots, rows: Any) -> Float[Array, "b"]:
         """Each row's, times n."""
@@ -204,11 +194,7 @@ class IndexModel:
         basis, centre = combine(roots.response, design), jnp.pad(self._centre, (0, int(self.sample.intercept)))
         return LinearRows(basis, residual / root, add_up(basis * design), design + jnp.outer(centre, root))
 
-    def _pinned(self, equations: Callable[[Array], Array], thetas: Array) -> Array:
-        """The flat equations, with one that holds each padded parameter at 0."""
-        return (equations(thetas) - self.padding[None] * thetas).ravel()
-
-    def _expand(self, sample: Sample, kernel: Kernel, setting: Any, theta: Array) -> tuple[Array, Array]:
+    def _expand(self, sample: Means, kernel: Kernel, setting: Any, theta: Array) -> tuple[Array, Array]:
         """The equations and their Jacobian. A row's terms need only p + 1 derivatives, however many the controls."""
         p = self.p
 
@@ -226,7 +212,7 @@ class IndexModel:
         of_slopes, of_controls = sample.mean(Columnwise(terms))
         by_slopes, _, value, across, square = jnp.split(of_controls, [p, p + 1, p + 2, 2 * p + 2], axis=1)
         jacobian = jnp.block([[of_slopes[:p].T, across.T], [by_slopes, square]])
-        return jnp.concatenate([of_slopes[-1], value[:, 0]]), jacobian - jnp.diag(1.0 * self.padding)
+        return jnp.concatenate([of_slopes[-1], value[:, 0]]), jacobian
 
     def _search(
         self, kernel: Kernel, settings: np.ndarray, kept: int, advance: Callable | None, fallback: float | None
@@ -250,10 +236,13 @@ class IndexModel:
         def at_stage(state: tuple, stage: tuple) -> tuple[tuple, tuple[Array, Array]]:
             (start, last), (setting, kind, is_needed) = state, stage
 
+            def linearise(rows: Means, theta: Array) -> tuple[Array, Array]:
+                return self._expand(rows, kernel, setting, theta)
+
             def search() -> tuple[Array, Array, Array]:
                 begin = jnp.where(kind == _NEXT, start, jnp.where(kind == _RETRY, safe, last[0]))
                 own_metric = metric * (kind != _PROBE)  # in a metric of 0 the first step is short enough to be the last
-                return self._newton(kernel, setting, begin, own_metric, is_needed, last[2])
+                return find_root(self.sample, linearise, begin, own_metric, is_needed, last[2])
 
             end, found, lead = lax.cond((kind != _NEXT) & last[1], lambda: last, search) if retried else search()
             following = jnp.where(found, end if advance is None else advance(end), start)
@@ -272,27 +261,6 @@ class IndexModel:
         own = np.r_[last, len(stages) - len(settings) + 1 : len(stages)]
         fell_back = no if fallback is None else found[last] & ~found[last - 1]
         return _Search(ends[own], found[own], separated, unlogged, fell_back)
-
-    def _newton(
-        self, kernel: Kernel, setting: Array, start: Array, metric: Array, needed: Array, lead: Array
-    ) -> tuple[Array, Array, Array]:
-        """Where one search ends, whether that is a root, and how far it is from the root of a part of the rows.
-
-        A large sample starts from that root plus ``lead``, and stops there if the root of all rows is not ``needed``.
-        """
-        if (stride := self.sample.stride_for(_SUBSAMPLE_ROWS)) < 4:
-            return *find_root(partial(self._expand, self.sample, kernel, setting), start, metric), lead
-
-        def search(state: tuple) -> tuple:
-            whole, start, _, of_part = state
-            rows = self.sample.thinned(jnp.where(whole, 1, stride))
-            end, found = find_root(partial(self._expand, rows, kernel, setting), start, metric, costly=True)
-            following = jnp.where(whole, end, jnp.where(found, end + lead, start))
-            done = whole.astype(bool) | found & ~needed
-            return jnp.where(done, 2, 1), following, found, jnp.where(whole, of_part, jnp.where(found, end, jnp.nan))
-
-        _, end, found, of_part = lax.while_loop(lambda state: state[0] < 2, search, (0, start, jnp.array(False), start))
-        return end, found, jnp.nan_to_num(end - of_part)
 
     def _start(self) -> Float[Array, "k"]:
         """The model with only an intercept."""

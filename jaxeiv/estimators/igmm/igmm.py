@@ -20,18 +20,20 @@ from jaxeiv.engine.primitives.regress import Regression
 from jaxeiv.engine.result import Concern, Test
 from jaxeiv.engine.rows.columns import Columnwise
 from jaxeiv.engine.sample import Sample
+from jaxeiv.engine.solving.gauss_newton import converged
 from jaxeiv.engine.solving.optimizers import Optimizer
 from jaxeiv.engine.solving.optimum import Optimum, differentiate_optimum, with_data_derivatives
-from jaxeiv.engine.solving.problem import Problem, converged, enough_rows
-from jaxeiv.engine.solving.search import Search, detached
+from jaxeiv.engine.solving.problem import Problem, enough_rows
+from jaxeiv.engine.solving.search import Search
+from jaxeiv.engine.solving.subsample import Exploration
 from jaxeiv.engine.solving.weight_matrix import WeightMatrix
 from jaxeiv.engine.variance.diagnostics import criterion_test
 from jaxeiv.estimators.common import papers
+from jaxeiv.estimators.common.advice import robust_interval
 from jaxeiv.estimators.common.latent import latent_shares, misfit
 from jaxeiv.estimators.common.linear import SLOPE_NULL, all_coefficients, error_mix, linear_form, partial_out
 from jaxeiv.estimators.cumulant.equations import CumulantSystem
 from jaxeiv.estimators.igmm.banded_rays import BandedRays
-from jaxeiv.estimators.igmm.exploring import Exploration, explore
 from jaxeiv.estimators.igmm.tilted_moments import TiltedMoments, search_problem, standardised
 from jaxeiv.moments.characteristic import Rays
 
@@ -39,6 +41,12 @@ _MAX_REGRESSORS = 6
 _MAX_CONDITIONS = 2000
 _DEFAULT_SCALE = 0.45
 _START_ORDER = 4  # of the cumulant estimator that gives the first start, and the weights
+_DISTINCT = 4.0  # a chi-square statistic: two standard errors
+
+_RIVAL = (
+    "Different starting values end at different minima, and one of the others fits almost as well as the one "
+    "reported. The standard errors describe only the reported one. "
+)
 
 
 class IGMM(Estimator, TakesFunctions):
@@ -141,8 +149,8 @@ class IGMM(Estimator, TakesFunctions):
         criterion = _Criterion(sample, partialled, scale, self._rays(sample, scale, naive.sd, naive.error_sd))
         start = sample.given(cumulants.iterated().params)
         weight = criterion.moments_at(start).weight()
-        explored = sample.once(lambda: detached(lambda: criterion.explore(weight, naive.starts(start), self.optimizer)))
-        optimum, moments = criterion.optimum(explored.lowest, weight)
+        explored = criterion.explore(weight, naive.starts(start), self.optimizer)
+        optimum, moments = criterion.optimum(explored.best, weight)
 
         def diagnose() -> dict[str, Test | Concern]:
             findings = cumulants.strength(_START_ORDER if self.shift else 3)  # lines from the origin see only skewness
@@ -150,14 +158,14 @@ class IGMM(Estimator, TakesFunctions):
                 findings["overid"] = criterion_test(
                     optimum.conditions, optimum.jacobian, optimum.root, moments.covariance()
                 )
-            return findings | {"rival": explored.rival(criterion.rays.importance.sum())}
+            return findings | {"rival": _rival(explored, criterion.rays.importance.sum())}
 
         slopes = cumulants.in_units(optimum.params)
         return slopes, Solution(
             slopes,
             status=enough_rows(sample, optimum.root.shape[-1]) & optimum.status,
             diagnose=diagnose,
-            details={"minima": jax.vmap(cumulants.in_units)(explored.minima)},
+            details={"minima": jax.vmap(cumulants.in_units)(explored.ends)},
             leverage=sample.once(lambda: moments.leverage(optimum.sensitivity)),
         )
 
@@ -215,7 +223,8 @@ class _Criterion:
 
     def explore(self, weight: WeightMatrix, starts: Float[Array, "s p"], optimizer: Any) -> Exploration:
         z = standardised(self.partialled, self.scale)
-        return explore(search_problem(self.sample, z, self.rays, optimizer), weight.root, starts)
+        problem = search_problem(self.sample, z, self.rays, optimizer)
+        return self.sample.detached(lambda: problem.explore(list(starts), weight.root))
 
     def optimum(self, found: Search, weight: WeightMatrix) -> tuple[Optimum, TiltedMoments]:
         """The minimum that a search found, with its influences, and the moments there."""
@@ -226,6 +235,18 @@ class _Criterion:
         moments = self.moments_at(near, movable=True)
         local = Problem(self.sample, None, lambda slopes, _: rays.conditions(moments.means_at(slopes)))
         return differentiate_optimum(local, near, lambda _: weight, converged(found)), moments
+
+
+def _rival(explored: Exploration, weight: float) -> Concern:
+    """Whether another minimum fits about as well as the best, so that another sample could well prefer it.
+
+    The nodes' conditions are highly correlated, so the criterion counts one error up to their total ``weight``.
+    """
+    best, minima, criteria = explored
+    # On a subsample even the best minimum is some standard errors from the estimate, so compare with that one.
+    gaps = (minima - minima[jnp.argmin(criteria)][None]) @ best.at.jacobian.T
+    raised = jnp.any((jnp.sum(gaps**2, axis=1) > _DISTINCT) & (criteria - criteria.min() < weight * _DISTINCT))
+    return Concern(raised, _RIVAL + robust_interval(gaps.shape[1], "Compare the estimate with Cumulant's."))
 
 
 def _distance(name: str, value: Any) -> float:

@@ -19,7 +19,6 @@ from jaxeiv.engine.rows.summands import Outer
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.solving.optimum import iterate
 from jaxeiv.engine.solving.problem import Problem, enough_units
-from jaxeiv.engine.solving.search import detached
 from jaxeiv.engine.solving.weight_matrix import WeightMatrix
 from jaxeiv.engine.status import Failure, Status
 from jaxeiv.engine.variance.diagnostics import distance_test
@@ -81,12 +80,15 @@ def solve_with_means(
         k, mixes = len(reduced.precision), jnp.fliplr(jnp.eye(2)) - jnp.diag(_padded(slopes))
         scales = jnp.sqrt(jnp.diag(mixes @ reduced.covariance @ mixes.T) / sample.nobs)
         root = whitener(reduced.moments[:k, :k])[0][None] / scales[:, None, None]
-        fit = Problem(sample, lambda flat, row: Outer(errors(row, slopes, flat), reduced.design(row)))
-        start = (slopes, fit.search(flat, lambda _: root).theta, jnp.zeros(0 if uncorrelated else len(pivot)))
+
+        def misfit(flat: Array) -> Array:
+            return jnp.matvec(root, sample.mean(lambda row: Outer(errors(row, slopes, flat), reduced.design(row))))
+
+        start = (slopes, sample.least_squares(misfit, flat), jnp.zeros(0 if uncorrelated else len(pivot)))
         return start, Status.require(jnp.isfinite(reduced.moments.sum()), Failure.NOT_FINITE_START) & variances.status
 
     problem = Problem(sample, moments)
-    start, status = sample.once(lambda: detached(starting))
+    start, status = sample.detached(starting)
     optimum = iterate(problem, start, lambda params: WeightMatrix.from_terms(sample, problem.terms(params)))
     slopes, found, _ = optimum.params
     status &= enough_units(sample, len(optimum.conditions)) & optimum.status

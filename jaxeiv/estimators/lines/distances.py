@@ -14,7 +14,7 @@ from jaxeiv.engine.rows.columns import Columnwise, add_up, combine, cross, scale
 from jaxeiv.engine.rows.row import Row
 from jaxeiv.engine.rows.table import Block
 from jaxeiv.engine.sample import Sample
-from jaxeiv.engine.solving.losses.expansion import Expansion
+from jaxeiv.engine.solving.expansion import Expansion
 from jaxeiv.estimators.common.linear import error_mix
 from jaxeiv.estimators.lines.stated_errors import StatedErrors
 
@@ -55,7 +55,7 @@ class Distances:
 
     @property
     def padding(self) -> Float[Array, "k"]:
-        """1 for each control that is only zeros. A penalty holds its coefficient at 0."""
+        """1 for each control that is only zeros."""
         own = self.sample.is_padding(lambda row: row.controls)
         return jnp.pad(1.0 * own, (self.slopes, int(self.sample.intercept)))
 
@@ -77,7 +77,7 @@ class Distances:
         def terms(rows: Row) -> Array:
             return -scaled((points := self.points(theta, rows)).moved(), points.residual / points.variance)
 
-        return self.sample.mean(Columnwise(terms), known) + self.padding * theta
+        return self.sample.mean(Columnwise(terms), known)
 
     def products(self, theta: Array, times: float) -> tuple[Array, Array, Array, Array]:
         """From one pass: the value, the gradient, the weighted moments of `Points.moved`, and their errors' part."""
@@ -90,7 +90,7 @@ class Distances:
             return (points.residual * pull) @ weight / 2, -points.moved() @ (weight * pull), moments, noise
 
         value, gradient, moments, noise = self.sample.sum_of_blocks(of_block)
-        return value, gradient, moments + jnp.diag(self.padding), jnp.pad(noise, (0, len(theta) - self.slopes))
+        return value, gradient, moments, jnp.pad(noise, (0, len(theta) - self.slopes))
 
     def expand(self, theta: Array) -> Expansion:
         value, gradient, moments, noise = self.products(theta, 2.0)

@@ -9,7 +9,6 @@ from jaxeiv.engine.rows.columns import combine
 from jaxeiv.engine.rows.row import Row
 from jaxeiv.engine.rows.summands import Bins
 from jaxeiv.engine.rows.table import Block
-from jaxeiv.engine.solving.search import detached
 from jaxeiv.estimators.lines.distances import Distances
 from jaxeiv.estimators.lines.stated_errors import StatedErrors
 
@@ -43,7 +42,7 @@ def with_fixed_points(distances: Distances, slopes: Float[Array, "p"]) -> Distan
         total = jnp.sum(weights * (jnp.cumsum(points) >= jnp.minimum(parameters, points.sum())))
         return jnp.where(total > 0, 1 / (_MOST_WEIGHT * total), 0.0)
 
-    least = sample.once(lambda: detached(least_variance))
+    least = sample.detached(least_variance)
 
     def errors(rows: Row) -> StatedErrors:
         own = stated(rows)

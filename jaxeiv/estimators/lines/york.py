@@ -15,14 +15,12 @@ from jaxeiv.engine.boundary.options import Labelled, TakesLabels, Targets
 from jaxeiv.engine.boundary.snapshot import with_fields
 from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.estimator import Estimator, Solution
-from jaxeiv.engine.linalg import general_inverse, inverse
+from jaxeiv.engine.linalg import inverse
 from jaxeiv.engine.result import Concern, Estimate, Test
 from jaxeiv.engine.rows.columns import Columnwise, add_up, combine, scaled
 from jaxeiv.engine.rows.row import Row
 from jaxeiv.engine.sample import Sample
-from jaxeiv.engine.solving.losses.descent import descend
-from jaxeiv.engine.solving.losses.minimum import Minimum, differentiate_minimum
-from jaxeiv.engine.solving.search import detached
+from jaxeiv.engine.solving.minimum import Minimum, find_minimum
 from jaxeiv.engine.status import Failure, Status
 from jaxeiv.engine.variance.leverage import LinearForm, LinearRows
 from jaxeiv.estimators.common import error_covariance, papers
@@ -155,13 +153,13 @@ class York(Estimator, TakesLabels):
         distances = Distances(sample, basis, self._errors)
         if self.by_row:
             distances = with_fixed_points(distances, reference)
-        start = sample.once(lambda: detached(lambda: distances.best_start(reference)))
-        found = sample.once(lambda: detached(lambda: descend(distances.expand, start, _MOST_STEPS)))
-        minimum = differentiate_minimum(sample, distances.expand, distances.gradient, found, start)
+        minimum = find_minimum(
+            sample, distances.expand, distances.gradient, distances.best_start(reference), _MOST_STEPS
+        )
         theta, size = minimum.theta, sample.effective_size
         # Sampling weights leave the criterion as noisy as that of a smaller sample.
         df = size - (len(theta) - distances.padding.sum() + sample.absorbed) * size / sample.nobs
-        statistic = size * distances.chi_square(theta, 2 * jnp.asarray(minimum.at.value))
+        statistic = size * distances.chi_square(theta, 2 * minimum.found.at.value)
 
         def diagnose() -> dict[str, Test | Concern]:
             inflation = _design_effect(distances, theta, statistic / size, size) if sample.clustered else 1.0
@@ -223,13 +221,12 @@ def _design_effect(distances: Distances, theta: Array, mean: Array, size: Array)
 
 def _linear_form(distances: Distances, minimum: Minimum) -> LinearForm:
     """With each row divided by its residual's standard deviation, so that all errors have one variance."""
-    response = general_inverse(minimum.at.hessian)
 
     def of_rows(rows: Row) -> LinearRows:
         points = distances.points(minimum.theta, rows)
         root = jax.lax.rsqrt(points.variance)
         moved = scaled(points.moved(), root)
-        basis, constant = combine(response, moved), jnp.ones((int(distances.sample.intercept), len(root)))
+        basis, constant = combine(minimum.response, moved), jnp.ones((int(distances.sample.intercept), len(root)))
         regressors = scaled(jnp.concatenate([rows.x, rows.controls, constant]), root)
         return LinearRows(basis, points.residual * root, add_up(basis * moved), regressors)
 

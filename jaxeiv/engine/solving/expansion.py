@@ -6,9 +6,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxeiv.engine.linalg import scale_of, whitener
+from jaxeiv.engine.solving.roots import unused
 
 TOLERANCE = 1e-5  # of the distance to the minimum, in standard errors; a last Newton step leaves about its square
 SINGULAR = 1e-13  # an eigenvalue of the scaled Hessian
@@ -28,6 +29,11 @@ class Expansion(NamedTuple):
     @property
     def is_finite(self) -> Array:
         return jnp.isfinite(sum(part.sum() for part in jax.tree.leaves(self)))
+
+    @property
+    def held(self) -> Bool[Array, "k"]:
+        """The parameters that move nothing, and so stay still."""
+        return unused(self.hessian) & (self.gradient == 0)
 
     @property
     def gap(self) -> Array:
@@ -50,8 +56,8 @@ class Curvature(NamedTuple):
     vectors: Float[Array, "k k"]
 
     @classmethod
-    def of(cls, hessian: Array, least_scale: Array | float = 0.0) -> "Curvature":
-        hessian = lax.stop_gradient(jnp.where(jnp.isfinite(hessian), hessian, 0.0))
+    def of(cls, at: Expansion, least_scale: Array | float = 0.0) -> "Curvature":
+        hessian = lax.stop_gradient(jnp.where(jnp.isfinite(at.hessian), at.hessian, 0.0)) + jnp.diag(1.0 * at.held)
         scale = jnp.maximum(scale_of(jnp.abs(hessian)), least_scale)
         return cls(scale, *jnp.linalg.eigh(hessian / scale[:, None] / scale[None]))
 

@@ -14,12 +14,10 @@ from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.means import Means
 from jaxeiv.engine.rows.columns import cross, on_columns, stored
 from jaxeiv.engine.rows.table import Block
-from jaxeiv.engine.solving.losses.descent import Descent, descend
-from jaxeiv.engine.solving.losses.expansion import Expansion
-from jaxeiv.engine.solving.losses.minimum import differentiate_minimum
-from jaxeiv.engine.solving.losses.optax_descent import descend_with
-from jaxeiv.engine.solving.optimizers import Optimizer
-from jaxeiv.engine.solving.search import detached
+from jaxeiv.engine.solving.expansion import TOLERANCE, Expansion
+from jaxeiv.engine.solving.minimum import find_minimum
+from jaxeiv.engine.solving.optimizers import Optimizer, Slope, search_with
+from jaxeiv.engine.solving.search import Search
 from jaxeiv.engine.status import Status
 
 _MAX_PARAMETERS = 2000
@@ -44,8 +42,8 @@ class MeanLoss:
         )
         return gradients @ weight, cross(gradients, gradients, weight * block.share)
 
-    def value_and_gradient(self, theta: Array) -> tuple[Array, Float[Array, "k"]]:
-        return self._sample.sum_of_blocks(partial(jax.value_and_grad(self._total), theta))
+    def slope(self, theta: Array) -> Slope:
+        return Slope(*self._sample.sum_of_blocks(partial(jax.value_and_grad(self._total), theta)))
 
     def spread(self, theta: Array) -> Float[Array, "k k"]:
         return self._sample.sum_of_blocks(lambda block: self._gradients(theta, block)[1])
@@ -83,16 +81,15 @@ def solve_loss(
             "the whole Hessian; train a larger model in a loop of your own"
         )
 
-    def search() -> Descent:
-        if optimizer is None:
-            return descend(mean.expand, start, max_steps)
-        return descend_with(optimizer, mean.value_and_gradient, mean.spread, init, max_steps)
+    def with_optimizer() -> Search:
+        assert optimizer is not None
+        return search_with(optimizer, mean.slope, lambda point: mean.spread(point.theta), TOLERANCE, init, max_steps)
 
-    found = sample.once(lambda: detached(search))
-    minimum = differentiate_minimum(sample, mean.expand, mean.gradient, found, start)
-    progress = {"last": unravel(found.theta), "loss": minimum.at.value, "steps": found.steps}
-    params = unravel(jnp.where(minimum.status.code == 0, minimum.theta, jnp.nan))
-    return FoundByMinimize(params, minimum.status, progress)
+    theta, status, found, _ = find_minimum(
+        sample, mean.expand, mean.gradient, start, max_steps, optimizer and with_optimizer
+    )
+    progress = {"last": unravel(found.theta), "loss": found.at.value, "steps": found.steps}
+    return FoundByMinimize(unravel(jnp.where(status.code == 0, theta, jnp.nan)), status, progress)
 
 
 def require_loss(loss: Any) -> None:

@@ -12,9 +12,10 @@ from jaxtyping import Array, PyTree
 from jaxeiv.engine.linalg import scale_of
 from jaxeiv.engine.rows.columns import cross
 from jaxeiv.engine.rows.table import Block
-from jaxeiv.engine.solving.losses.descent import NEWTON_STEPS, descend_from_scores
-from jaxeiv.engine.solving.losses.expansion import Expansion
+from jaxeiv.engine.solving.damped_newton import NEWTON_STEPS, DampedNewton
+from jaxeiv.engine.solving.expansion import Expansion
 from jaxeiv.engine.solving.problem import Problem
+from jaxeiv.engine.solving.search import choose, search
 from jaxeiv.engine.status import Failure, Status
 
 
@@ -23,7 +24,7 @@ def downhill_if_lost(
 ) -> tuple[PyTree, Status, Array]:
     """A search's end, status and scales if it ``found`` a root; otherwise those of a descent from ``start``.
 
-    Call it under `detached`. The problem must have as many moments as parameters, and no transform.
+    Call it under `Means.detached`. The problem must have as many moments as parameters, and no transform.
     """
     theta, unravel = ravel_pytree(start)
 
@@ -39,7 +40,7 @@ def downhill_if_lost(
         return problem.sample.sum_of_blocks(of_block)
 
     lost = status.code == Failure.NOT_CONVERGED
-    steps = jnp.where(lost, NEWTON_STEPS if problem.max_steps is None else problem.max_steps, -1)
-    root, at, stationary = descend_from_scores(expand, theta, steps)
-    better = unravel(root), Status.success(), jnp.diag(scale_of(at.spread) ** 2)
-    return jax.tree.map(lambda new, old: jnp.where(stationary, new, old), better, (found, status, covariance))
+    steps = jnp.where(lost, problem.max_steps or NEWTON_STEPS, -1)  # with -1, no pass is made
+    end = search(expand, DampedNewton(theta), theta, steps)
+    better = unravel(end.theta), Status.success(), jnp.diag(scale_of(end.at.spread) ** 2)
+    return choose(end.state.stationary, better, (found, status, covariance))

@@ -1,0 +1,148 @@
+"""Minimising a sum of squares, by damped Gauss-Newton steps or with an optax optimizer."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jax.scipy.linalg import cho_solve
+from jaxtyping import Array, Float, PyTree
+
+from jaxeiv.engine.linalg import cholesky, scale_of
+from jaxeiv.engine.solving.optimizers import Optimizer, Slope, search_with
+from jaxeiv.engine.solving.search import CLOSE_ENOUGH, ROUNDING, Point, Search, Trial, search
+from jaxeiv.engine.status import Failure, Status
+
+_TOLERANCE = 1e-7  # of the distance to the minimum, in standard errors
+_STEPS = 200
+
+Residual = Callable[[Float[Array, "k"]], Float[Array, "m"]]
+
+
+class Misfit(NamedTuple):
+    """A residual and its Jacobian at one point."""
+
+    residual: Float[Array, "m"]
+    jacobian: Float[Array, "m k"]
+    step: Float[Array, "k"]  # of Gauss-Newton
+    gap: Float[Array, ""]  # how much of the residual that step would remove; infinite if anything is
+    size: Float[Array, ""]  # the parameters' length in units of the residual, which sets the floor of rounding errors
+
+    @classmethod
+    def of(cls, residual: Residual, theta: Float[Array, "k"]) -> "Misfit":
+        """From one pass over the rows."""
+        jacobian, value = jax.jacfwd(lambda theta: (residual(theta),) * 2, has_aux=True)(theta)
+        curvature = jacobian.T @ jacobian
+        step = _newton_step(curvature, value @ jacobian, scale_of(curvature), 0.0)
+        gap, size = jnp.linalg.norm(jacobian @ step), jnp.linalg.norm(jacobian * theta[None])
+        return cls(value, jacobian, step, jnp.where(jnp.isfinite(gap + value @ value), gap, jnp.inf), size)
+
+    @property
+    def value(self) -> Array:
+        return jnp.where(jnp.isfinite(self.gap), self.residual @ self.residual / 2, jnp.inf)
+
+    def unit(self, noise: Array | float) -> Array:
+        """What counts as a standard error, if the entries of the residual have that of ``noise``."""
+        return jnp.maximum(jnp.linalg.norm(self.residual), noise) + 1e-7 * self.size
+
+
+def _newton_step(curvature: Array, gradient: Array, scale: Array, damping: Array | float) -> Array:
+    damped = curvature / jnp.outer(scale, scale) + (damping + 1e-14) * jnp.eye(len(scale))
+    if len(scale) == 1:
+        return -gradient / (scale * cholesky(damped)[0]) ** 2
+    return -cho_solve((cholesky(damped), True), gradient / scale) / scale
+
+
+class _State(NamedTuple):
+    second_order: Float[Array, "k k"]
+    scale: Float[Array, "k"]
+    damping: Float[Array, ""]
+    left: Float[Array, ""]  # the gap that is expected to remain
+
+
+class GaussNewton(NamedTuple):
+    """Levenberg-Marquardt steps from the last point that improved.
+
+    With conditions that cannot all hold, plain Gauss-Newton converges only linearly. Near the minimum a secant
+    estimate of the curvature that it leaves out (Dennis, Gay and Welsch 1981) saves most of those passes.
+    """
+
+    noise: Array | float
+
+    def init(self, start: Array) -> _State:
+        return _State(jnp.zeros((len(start),) * 2), jnp.zeros_like(start), jnp.array(1e-5), jnp.zeros(()))
+
+    def accepts(self, state: _State, new: Point, old: Point) -> Array:
+        """Close to a minimum the value changes by less than its rounding error, and the gap has to decide."""
+        level = jnp.abs(new.at.value - old.at.value) <= ROUNDING * old.at.value
+        return jnp.where(level, new.at.gap < old.at.gap, new.at.value < old.at.value)
+
+    def propose(self, state: _State, trial: Trial) -> tuple[Array, _State, Array]:
+        (theta, at), second_order = trial.best, _secant(state, trial)
+        curvature, gradient = at.jacobian.T @ at.jacobian, at.residual @ at.jacobian
+        scale = jnp.maximum(scale_of(curvature), state.scale / 2)
+        damping = jnp.where(trial.accepted, state.damping / 10, jnp.maximum(state.damping * 10, 1e-2))
+        models = jnp.stack([curvature + second_order, curvature])
+        refined, plain = jax.vmap(lambda model: _newton_step(model, gradient, scale, damping))(models)
+        target = theta + jnp.where(jnp.isfinite(refined.sum()), refined, plain)
+
+        # Where the steps are closing in fast, the last one needs no pass over the rows to confirm it.
+        closing = trial.accepted & (trial.steps > 0) & (at.gap <= CLOSE_ENOUGH * at.unit(self.noise))
+        left = jnp.where(closing, at.gap * jnp.minimum(at.gap / trial.old.at.gap, 1.0), at.gap)
+        moved = jnp.linalg.norm(at.jacobian * (target - trial.new.theta)[None])
+        still = moved <= 1e-14 * at.size + 1e-13 * self.noise
+        done = still | ~jnp.isfinite(left) | (left <= _TOLERANCE * at.unit(self.noise))
+        return jnp.where(done & ~(left < at.gap), theta, target), _State(second_order, scale, damping, left), done
+
+
+def _secant(state: _State, trial: Trial) -> Float[Array, "k k"]:
+    """The curvature that Gauss-Newton leaves out, updated for the last step; 0 far from the minimum."""
+    new, old = trial.new.at, trial.old.at
+    moved, scale = trial.new.theta - trial.old.theta, jnp.where(state.scale > 0, state.scale, 1.0)
+    miss = new.residual @ (new.jacobian - old.jacobian) - state.second_order @ moved
+    along = moved * scale**2 / jnp.sum((moved * scale) ** 2)
+    update = jnp.outer(miss, along) + jnp.outer(along, miss) - (miss @ moved) * jnp.outer(along, along)
+    near = (trial.steps > 0) & (new.gap**2 < 0.4 * new.value) & jnp.isfinite(update.sum())
+    return jnp.where(near, state.second_order + update, 0.0)
+
+
+def least_squares(
+    residual: Residual,
+    start: PyTree,
+    max_steps: int | None = None,
+    optimizer: Optimizer | None = None,
+    noise: Array | float = 1.0,
+    loss_scale: Array | float = 1.0,
+) -> Search:
+    """Minimise the squared norm of ``residual``. Call it under `Means.detached`.
+
+    Args:
+        residual: A function of the flattened parameters.
+        start: The parameters to start from.
+        max_steps: By default 200 Gauss-Newton steps, or 10,000 of an optax optimizer.
+        optimizer: An optax optimizer, or None for damped Gauss-Newton steps.
+        noise: The sampling error of an entry of the residual, or 0 if it is not known.
+        loss_scale: Multiplies the loss that an optax optimizer sees, so that its step sizes need not depend on n.
+    """
+    if optimizer is None:
+        theta = ravel_pytree(start)[0]
+        found = search(lambda theta: Misfit.of(residual, theta), GaussNewton(noise), theta, max_steps or _STEPS)
+        return found._replace(at=found.at._replace(gap=found.state.left))
+
+    def slope(theta: Array) -> Slope:
+        at = Misfit.of(residual, theta)
+        return Slope(loss_scale * at.value, loss_scale * at.residual @ at.jacobian, at)
+
+    def spread(point: Point) -> Array:
+        return (loss_scale * (at := point.at.source).unit(noise)) ** 2 * at.jacobian.T @ at.jacobian
+
+    found = search_with(optimizer, slope, spread, _TOLERANCE, start, max_steps)
+    return found._replace(at=found.at.source)
+
+
+def converged(found: Search, noise: Array | float = 1.0) -> Status:
+    """Whether `least_squares` ended within a thousandth of a standard error of a minimum."""
+    return Status.require(jnp.isfinite(found.at.gap), Failure.NOT_FINITE_START) & Status.require(
+        found.at.gap <= CLOSE_ENOUGH * noise + 1e-12 * found.at.size, Failure.NOT_CONVERGED, found.steps
+    )

@@ -1,1 +1,0 @@
-"""Minimising the mean of a loss: the searches, and the checks and influences at their end."""

@@ -1,0 +1,95 @@
+"""The minimum of a mean loss: the search, the checks that it ended at one, and its influences."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxeiv.engine.means import Means
+from jaxeiv.engine.solving.damped_newton import NEWTON_STEPS, DampedNewton
+from jaxeiv.engine.solving.expansion import Curvature, Expand, Expansion
+from jaxeiv.engine.solving.roots import differentiate_root
+from jaxeiv.engine.solving.search import CLOSE_ENOUGH, ROUNDING, Search, search
+from jaxeiv.engine.status import Failure, Status
+from jaxeiv.engine.variance.influence import derivative_only
+
+_UNSEEN = 1e-14  # a gradient's variance, over the loss times its second derivative
+_EXACT = 1e-8  # a relative step that is close enough where the rows fit exactly
+
+
+class Minimum(NamedTuple):
+    """The estimate, the search that found it, and the inverse Hessian. Influences go through ``theta`` alone."""
+
+    theta: Float[Array, "k"]
+    status: Status
+    found: Search
+    response: Float[Array, "k k"]
+
+
+def find_minimum(
+    sample: Means,
+    expand: Expand,
+    gradient: Callable[..., Array],
+    start: Float[Array, "k"],
+    max_steps: int | None = None,
+    other_search: Callable[[], Search] | None = None,
+) -> Minimum:
+    """Search by damped Newton steps, and differentiate the end as a root of the gradient.
+
+    Args:
+        sample: The rows.
+        expand: The mean loss to second order.
+        gradient: ``gradient(theta, known=None)`` is its gradient, as a `Means.mean` that may be ``known``.
+        start: The parameters to start from.
+        max_steps: By default 2,000.
+        other_search: Takes the place of the Newton steps.
+    """
+    expand = jax.jit(expand)  # so that it is traced once
+
+    def run() -> tuple[Search, Status]:
+        if other_search is None:
+            found = search(expand, DampedNewton(start), start, max_steps or NEWTON_STEPS)
+        else:
+            found = (found := other_search())._replace(at=expand(found.theta))
+        return found, _verdict(sample, expand, found, start)
+
+    found, status = sample.detached(run)
+
+    def linearise(theta: Array) -> tuple[Array, Array]:
+        """The search has the values. Only a caller's ``grad`` needs another pass."""
+        at = jax.tree.map(lambda known, new: known + derivative_only(new), found.at, expand(theta))
+        return at.gradient, at.hessian
+
+    theta, response = differentiate_root(sample, gradient, linearise, found.theta)
+    value = sample.once(lambda: found.at.value + derivative_only(expand(theta).value))
+    return Minimum(theta, status, found._replace(at=found.at._replace(value=value)), response)
+
+
+def _verdict(sample: Means, expand: Expand, found: Search, start: Array) -> Status:
+    theta, at, curvature = found.theta, found.at, Curvature.of(found.at)
+    stationary = (at.gap <= CLOSE_ENOUGH) | (curvature.relative_step(at.gradient, theta, start) <= _EXACT)
+    flat = curvature.is_flat(at.spread) | ~sample.may_hold(at.held) | _has_levelled_out(expand, at, theta)
+    return (
+        Status.require(at.is_finite, Failure.LOSS_NOT_FINITE)
+        & Status.require(jnp.any(at.hessian != 0), Failure.NO_CURVATURE)
+        & Status.require(stationary, Failure.NO_MINIMUM, found.steps)
+        & Status.require(~flat, Failure.LOSS_FLAT)
+        & Status.require(curvature.values[0] > 0, Failure.SADDLE_POINT)
+    )
+
+
+def _has_levelled_out(expand: Expand, at: Expansion, theta: Array) -> Array:
+    """Whether a parameter has run so far that rounding hides it from every row's gradient.
+
+    Its second derivative may then be wrong too, so the loss itself is tried a tenth of the way back to 0.
+    """
+    value = jnp.asarray(at.value)
+    unseen = (jnp.diag(at.spread) <= _UNSEEN * jnp.abs(value * jnp.diag(at.hessian))) & (theta != 0)
+
+    def stays_level(j: Array) -> Array:
+        return jnp.abs(jnp.asarray(expand(theta.at[j].multiply(0.9)).value) - value) < ROUNDING * jnp.abs(value)
+
+    return lax.map(lambda j: lax.cond(unseen[j], stays_level, lambda _: False, j), jnp.arange(len(theta))).any()
