@@ -142,9 +142,8 @@ class Coefficients:
             0       educ     0.052     0.046      0.058
             1  Intercept     5.571     5.494      5.648
         """
-        limits = self.conf_int(alpha).set_axis(["conf_low", "conf_high"], axis=1)
-        table = pd.concat([self.params, self.bse, self.tvalues, self.pvalues, limits], axis=1)
-        return table.rename_axis("term").reset_index()
+        require_alpha(alpha)
+        return estimates_table(self.estimate, self.params.index, alpha).rename_axis("term").reset_index()
 
     def influence(self) -> pd.DataFrame:
         """The derivative of each estimate with respect to each row's count, on the index of the rows used.
@@ -162,3 +161,11 @@ class Coefficients:
     @cached_property
     def _influence(self) -> np.ndarray:
         return np.asarray(self.model_data.with_influences(full=False).influence)
+
+
+def estimates_table(estimate: Estimate, labels: pd.Index, alpha: float) -> pd.DataFrame:
+    """The columns of `Fit.tidy`, by label."""
+    table = pd.DataFrame({"estimate": flat(estimate.params), "std_error": flat(estimate.bse)}, labels)
+    statistics, (low, high) = table["estimate"] / table["std_error"], interval_limits(estimate, alpha)
+    pvalues = pvalues_of(estimate, statistics.to_numpy())
+    return table.assign(statistic=statistics, pvalue=pvalues, conf_low=low, conf_high=high)

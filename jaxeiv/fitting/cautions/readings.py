@@ -135,7 +135,7 @@ class _Readings:
 
     def _other_scale(self, rows: Rows, x: np.ndarray, again: np.ndarray) -> str | None:
         """In words, what shows that the difference of two readings holds more than their errors."""
-        (x, again, y), left = rows.within(x, again, self.view.raw.y[self.view.names.y][rows.at])
+        (x, again, y), left = rows.within(x, again, self.view.y[rows.at])
         for one, other in (x, again), (again, x):
             slope_too_steep = rows.covariance(one, other) > _OTHER_UNITS * rows.covariance(one, one)
             if slope_too_steep and rows.related(one, one - other, left):

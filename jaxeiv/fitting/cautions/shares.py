@@ -10,7 +10,7 @@ from jaxeiv.formulas.view import DataView
 def shares_as_rows(view: DataView, estimator: Estimator, cov: Covariance) -> list[str]:
     """A warning if ``counts`` or ``weights`` may be meant as the number of trials, or as an exposure."""
     family, model, name = estimator.outcome_family, view.model, view.names.y
-    if family is None or family.highest is None or model.trials or np.all(view.raw.y[name] % 1 == 0):
+    if family is None or family.highest is None or model.trials or np.all(view.y % 1 == 0):
         return []
     binary, column = family.highest == 1, model.counts or model.weights or "COLUMN"
     cure = f'If {name} is a share of so many trials, write trials="{column}" instead.'

@@ -11,14 +11,14 @@ import pandas as pd
 from jaxeiv.engine.boundary.checks import require_choice
 from jaxeiv.engine.boundary.process import warn_caller
 from jaxeiv.engine.errors import EstimationError, InputError
-from jaxeiv.engine.result import Estimate, interval_limits, pvalues_of
+from jaxeiv.engine.result import Estimate
 from jaxeiv.engine.rows.table import Padding
 from jaxeiv.engine.run import run
 from jaxeiv.engine.variance.covariance import Covariance, Robust, Textbook
 from jaxeiv.engine.variance.wild_bootstrap import WildBootstrap
 from jaxeiv.engine.wording import Message, filled
 from jaxeiv.estimators.generalised.average_effects import AverageEffects, Shifts
-from jaxeiv.fitting.coefficients import Coefficients
+from jaxeiv.fitting.coefficients import Coefficients, estimates_table
 from jaxeiv.fitting.estimation import estimate_or_raise
 from jaxeiv.fitting.marginal_effects.changes import Change, VariableEffects, effects_of_variables
 from jaxeiv.fitting.marginal_effects.variables import OFFSET
@@ -56,15 +56,7 @@ def marginal_effects(fit: Coefficients, alpha: float, by: str) -> pd.DataFrame:
 
 
 def _slopes(fit: Coefficients, estimate: Estimate, alpha: float) -> pd.DataFrame:
-    return _table(estimate, list(fit.params.index), alpha).drop(index="Intercept", errors="ignore")
-
-
-def _table(estimate: Estimate, labels: list[str], alpha: float) -> pd.DataFrame:
-    """The columns of `Fit.tidy`."""
-    table = pd.DataFrame({"estimate": estimate.params, "std_error": estimate.bse}, pd.Index(labels))
-    statistics, (low, high) = table["estimate"] / table["std_error"], interval_limits(estimate, alpha)
-    pvalues = pvalues_of(estimate, statistics.to_numpy())
-    return table.assign(statistic=statistics, pvalue=pvalues, conf_low=low, conf_high=high)
+    return estimates_table(estimate, fit.params.index, alpha).drop(index="Intercept", errors="ignore")
 
 
 def _for_any_estimate(cov: Covariance) -> Covariance:
@@ -95,7 +87,7 @@ def _by_variable(fit: Coefficients, alpha: float, linear: bool) -> pd.DataFrame:
     same = [label for label, step in steps.items() if linear and _is_coefficient(step, label)]
     if len(same) == len(steps):
         return own.loc[same]
-    table = _table(_estimate(fit, effects), list(steps), alpha)
+    table = estimates_table(_estimate(fit, effects), pd.Index(steps), alpha)
     table.loc[same] = own.loc[same]
     return table
 
