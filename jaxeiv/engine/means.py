@@ -8,11 +8,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.rows import summands
-from jaxeiv.engine.rows.columns import Columnwise, on_columns
+from jaxeiv.engine.rows.columns import on_columns
 from jaxeiv.engine.rows.summands import Bins, Implicit, Outer
 from jaxeiv.engine.rows.table import Block, Table
 from jaxeiv.engine.variance.covariance import HAC, Covariance, Textbook
@@ -48,8 +48,8 @@ class Means:
         return self._sum(lambda block: jnp.where(block.share > 0, 1 / block.share, 0.0), 0, self.nobs)
 
     def count(self, fn: Callable[[Any], PyTree]) -> PyTree:
-        """In how many rows each condition of ``fn(rows)`` holds, whatever their weights. Influences ignore it."""
-        return self.once(lambda: self._table.sum(lambda b: jax.tree.map(lambda a: (1.0 * a) @ b.count, fn(b.rows))))
+        """In how many rows each condition of ``fn(row)`` holds, whatever their weights. Influences ignore it."""
+        return self.sum_of_blocks(lambda b: jax.tree.map(lambda a: (1.0 * a) @ b.count, on_columns(fn)(b.rows)))
 
     @property
     def effective_size(self) -> Float[Array, ""]:
@@ -112,6 +112,11 @@ class Means:
         padded = self._table.padding is not None and self._table.padding.parameters > 0
         return ~unused.any() | padded & ~unused.all()
 
+    @property
+    def number_of_controls(self) -> Int[Array, ""] | int:
+        """For counting degrees of freedom. The intercept is not among them."""
+        return self.width(lambda row: row.controls)
+
     def mean(self, fn: Callable[[Any], PyTree], known: PyTree = None) -> PyTree:
         """The weighted mean of ``fn(row)``, a pytree of arrays, `Outer` products and `Bins`.
 
@@ -164,7 +169,7 @@ class Means:
         if pooled and self.serial_weights:
             if table.shape_of(lambda block: on_columns(fn)(block.rows)).ndim > 2:
                 raise InputError("HAC(weighting=True) is for a vector of moments, not for a continuum; leave it out")
-            return self._covariance(lambda block: Scores(on_columns(fn)(block.rows), block.share), False)
+            return self._covariance(lambda block: Scores(on_columns(fn)(block.rows), block.share))
         if not (pooled and table.slots):
             return self._sum(lambda block: Outer(*[on_columns(fn)(block.rows)] * 2), 2)
 
@@ -190,28 +195,28 @@ class Means:
         def scores(block: Block) -> PyTree:
             return jax.tree.map(lambda values: Scores(values, block.share), on_columns(fn)(block.rows))
 
-        return jax.tree.map(lambda matrix: matrix / self.kept, self._covariance(scores, isinstance(fn, Columnwise)))
+        return jax.tree.map(lambda matrix: matrix / self.kept, self._covariance(scores))
 
     def with_covariance(self, thunk: Callable[[], PyTree]) -> tuple[PyTree, Float[Array, "m m"]]:
         """Any statistic of the sample, and the covariance of its flattened value through every stage of ``thunk``."""
-        value, _, influence, _ = self.linearize(lambda: (thunk(), None))
-        return value, self._covariance(lambda block: Scores(influence(block), block.share), True) / self.kept
+        value, _, influence = self.linearize(lambda: (thunk(), None))
+        return value, self._covariance(lambda block: Scores(influence(block), block.share)) / self.kept
 
     @property
     def is_fresh(self) -> bool:
         """Whether influences are being found and no mean has been taken, so that no function can use an estimate."""
         return self._tape.is_blank
 
-    def covariance_on_demand(self, thunk: Callable[[], Float[Array, "m"]]) -> Callable[[], Float[Array, "m m"]] | None:
-        """The covariance of ``thunk()``, through the earlier means that it uses too. It costs nothing until called.
+    def covariance_on_demand(self, values: Float[Array, "m"]) -> Callable[[], Float[Array, "m m"]] | None:
+        """The covariance of ``values``, through every mean that they use. It costs nothing until it is called.
 
         It is None where no influences are being found, as under `once`.
         """
 
         def covariance(influence: Influence) -> Array:
-            return self._covariance(lambda block: Scores(influence(block), block.share), True) / self.kept
+            return self._covariance(lambda block: Scores(influence(block), block.share)) / self.kept
 
-        find = self._tape.branch(thunk)
+        find = self._tape.influence_on_demand(values)
         return find and (lambda: covariance(find()))
 
     def once(self, thunk: Callable[[], Any]) -> Any:
@@ -231,24 +236,23 @@ class Means:
         """``value``, which the textbook's first-order formula takes as known although it was estimated."""
         return self.once(lambda: value) if self.first_order else value
 
-    def stage(self, fn: Callable[..., tuple[PyTree, Any]], *inputs: PyTree) -> tuple[PyTree, Any]:
-        """``fn(*inputs)``, which returns a small result and anything else, linearised on its own.
+    def bottleneck(self, values: Float[Array, "p"]) -> Float[Array, "p"]:
+        """``values`` as they are, marked as the few numbers that many results follow from.
 
-        Each output of a linearisation adds to the cost of its reverse passes. So find a few slopes in a stage, and the
-        many coefficients that follow from them outside it. Influences take what ``fn`` closes over as constant.
+        Influences are the same without the mark. With it they are found for these, and not for each of the results.
         """
-        return self._tape.stage(fn, *inputs)
+        return self._tape.bottleneck(values)
 
     def linearize(self, fn: Callable[[], tuple[PyTree, Any]]) -> Linearized:
         """``fn()``, with each row's influence on its first result."""
         return self._tape.linearize(fn)
 
     def sandwich_during(self, scores: Callable[[Block], Scores], diagnose: Callable[[], Any]) -> tuple[Sandwich, Any]:
-        """The sandwich of ``scores``, and ``diagnose()``, whose first covariance of a block shares its pass."""
+        """The sandwich of ``scores``, and ``diagnose()``, whose first covariance shares its pass."""
         self._waiting = scores
         findings = diagnose()
         if self._waiting is not None:
-            self._covariance(lambda _: None, True)
+            self._covariance(lambda _: None)
         assert self._finished is not None
         return self._finished, findings
 
@@ -263,11 +267,9 @@ class Means:
         table = replace(table, total=table.total * share, nobs=nobs)
         return type(self)(table, self._cov, self.intercept, self.absorbed, self.kept)
 
-    def _covariance(self, scores: Callable[[Block], PyTree], shares_pass: bool) -> PyTree:
-        """A user's function never shares the pass, since it may be called inside a loop that results cannot leave."""
-
+    def _covariance(self, scores: Callable[[Block], PyTree]) -> PyTree:
         def compute() -> PyTree:
-            waiting = self._waiting if shares_pass else None
+            waiting = self._waiting
             own, other = self._cov.sandwich(self._table, lambda block: (scores(block), waiting and waiting(block)))
             if waiting:
                 self._waiting, self._finished = None, other

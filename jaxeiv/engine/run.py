@@ -14,6 +14,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from jaxeiv.engine.compiling.compiled import compiled
+from jaxeiv.engine.compiling.originals import is_original
 from jaxeiv.engine.compiling.traced import traced_once
 from jaxeiv.engine.estimator import Estimator, Solution
 from jaxeiv.engine.result import Concern, Estimate, Quantity, Test
@@ -160,7 +161,7 @@ def _estimate_here(inputs: Inputs, draws: Array | None, keep_influence: bool) ->
         solution = inputs.estimator.solve(sample)
         return (solution.params, solution.extras), solution
 
-    values, solution, influence, _ = sample.linearize(solve)
+    values, solution, influence = sample.linearize(solve)
     (flat, unravel), k = ravel_pytree(values), ravel_pytree(solution.params)[0].size
     used = _unpadded(k, table) + inputs.absorbed
     status &= Status.require(table.nobs > used, Failure.TOO_FEW_ROWS, table.nobs, used) & solution.status
@@ -172,7 +173,10 @@ def _estimate_here(inputs: Inputs, draws: Array | None, keep_influence: bool) ->
         sizes = k, _unpadded(k, table), inputs.absorbed, sample.kept
         collects = keep_influence and table.layout.shards == 1 and not isinstance(inputs.cov, HAC)
         last_pass = FromInfluences(inputs.cov, table, solution, influence, heavy_tailed, *sizes, form, refits, collects)
-        sandwich, findings = sample.sandwich_during(last_pass.scores, solution.diagnose)
+        if is_original(type(inputs.estimator)):
+            sandwich, findings = sample.sandwich_during(last_pass.scores, solution.diagnose)
+        else:  # a user's covariance may be inside a loop, which the sandwich could not leave
+            sandwich, findings = sample.sandwich_during(last_pass.scores, dict)[0], solution.diagnose()
         found, by_row = last_pass.finish(sandwich), sandwich.side[1] if collects else None
     else:
         findings, found = solution.diagnose(), from_draws(draws, k)

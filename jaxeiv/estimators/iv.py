@@ -46,7 +46,6 @@ class IV(Estimator):
     needs: ClassVar[tuple[str, ...]] = ("instruments",)
     equivariant: ClassVar[bool] = True
     command_help: ClassVar[str | None] = "method=2sls|gmm2s|liml|fuller; needs --instruments"
-    _allows_padding: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         try:

@@ -4,8 +4,9 @@ from typing import ClassVar
 
 from jaxeiv.engine.estimator import Estimator, Solution
 from jaxeiv.engine.linalg import inverse
+from jaxeiv.engine.primitives.linear_form import linear_form
 from jaxeiv.engine.sample import Sample
-from jaxeiv.estimators.common.linear import all_coefficients, homoskedastic_covariance, linear_form, partial_out
+from jaxeiv.estimators.common.linear import homoskedastic_covariance, partial_out
 
 
 class OLS(Estimator):
@@ -22,14 +23,13 @@ class OLS(Estimator):
     has_iid: ClassVar[bool] = True
     equivariant: ClassVar[bool] = True
     command_help: ClassVar[str | None] = "least squares, with no correction"
-    _allows_padding: ClassVar[bool] = True
 
     def solve(self, sample: Sample) -> Solution:
         partialled, status = partial_out(sample)
         bread, _ = inverse(partialled.covariance[:-1, :-1])
         slopes = bread @ partialled.covariance[:-1, -1]
         return Solution(
-            all_coefficients(partialled, slopes),
+            partialled.with_slopes(slopes),
             status=status,
             textbook=lambda iid: homoskedastic_covariance(sample, partialled, slopes, bread) if iid else None,
             linear_form=lambda: linear_form(partialled, slopes),

@@ -16,13 +16,14 @@ from jaxeiv.engine.boundary.snapshot import with_fields
 from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.estimator import Estimator, Solution
 from jaxeiv.engine.linalg import general_inverse, whitener
+from jaxeiv.engine.primitives.linear_form import linear_form
 from jaxeiv.engine.result import Concern
 from jaxeiv.engine.rows.row import Row
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.status import Failure, Status
 from jaxeiv.engine.variance.concerns import WEAK_F
 from jaxeiv.estimators.common import error_covariance, papers
-from jaxeiv.estimators.common.linear import all_coefficients, linear_form, partial_out
+from jaxeiv.estimators.common.linear import partial_out
 
 
 class Reliability(Estimator, TakesLabels):
@@ -50,7 +51,6 @@ class Reliability(Estimator, TakesLabels):
 
     citation: ClassVar[str] = papers.FULLER_1987
     command_help: ClassVar[str | None] = "reliability=0.8 (one for each me() term) or error_cov=0.25 (or a column)"
-    _allows_padding: ClassVar[bool] = True
 
     def __init__(self, reliability: Any = None, error_cov: Any = None) -> None:
         if (reliability is None) == (error_cov is None):
@@ -156,7 +156,7 @@ class Reliability(Estimator, TakesLabels):
             return {"weak": Concern((noise_share > 0.5) & faint, error_covariance.NEAR_LIMIT.format("stated"))}
 
         return Solution(
-            all_coefficients(partialled, slopes),
+            partialled.with_slopes(slopes),
             status=status & feasible,
             diagnose=diagnose,
             linear_form=lambda: linear_form(partialled, slopes),

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxeiv.engine.estimator import Estimator, Names
+from jaxeiv.engine.compiling.originals import is_original
+from jaxeiv.engine.estimator import Names
 from jaxeiv.engine.result import Estimate, with_details_of
 from jaxeiv.engine.rows.intake import make_table
 from jaxeiv.engine.rows.table import Padding
@@ -40,15 +41,25 @@ class Padded(NamedTuple):
 
         It keeps the ``influence`` only if that is wanted.
         """
-        tests = {name: test for name, test in estimate.diagnostics.items() if test.df != -1}
-        concerns = {name: one for name, one in estimate.concerns.items() if name != "rejected" or "overid" in tests}
-        estimate = replace(estimate, diagnostics=tests, concerns=concerns)
+        if self.inputs.table.padding is not None and self.inputs.estimator.takes_input("drivers"):
+            estimate = _without_empty_overid(estimate)
         estimate = estimate if influence else replace(estimate, influence=None)
         if (kept := self.kept) is None:
             return estimate
         parts = {name: getattr(estimate, name) for name in ("params", "bse", "df", "influence", "draws")}
         parts = {name: None if value is None else value[..., kept] for name, value in parts.items()}
         return replace(with_details_of(estimate, kept), **parts, cov=estimate.cov[np.ix_(kept, kept)])
+
+
+def _without_empty_overid(estimate: Estimate) -> Estimate:
+    """Padded drivers make an exactly identified model look overidentified, by restrictions that test nothing.
+
+    Too few clusters leave no degrees of freedom either. The strength test then has none, and both are reported.
+    """
+    tests, concerns = dict(estimate.diagnostics), dict(estimate.concerns)
+    if "overid" in tests and tests["overid"].df == 0 and tests["strength"].df > 0:
+        del tests["overid"], concerns["rejected"]
+    return replace(estimate, diagnostics=tests, concerns=concerns)
 
 
 def padded(inputs: Inputs, fits: int = 1) -> Padded:
@@ -59,7 +70,8 @@ def padded(inputs: Inputs, fits: int = 1) -> Padded:
     resampled = refits or isinstance(inputs.cov, Bootstrap | WildBootstrap)
     size = table.length if resampled else _shared_length(table.length, fits)
     quick = size <= _SMALL and fits <= _MANY_FITS and not resampled and widths["x"] <= _FEW_REGRESSORS
-    wider = _shared_widths(inputs, 16 if quick else 4) if size <= _LARGE and _takes_padding(estimator) else {}
+    # A user's estimator may invert a matrix or count columns in ways that columns of zeros would upset.
+    wider = _shared_widths(inputs, 16 if quick else 4) if size <= _LARGE and is_original(type(estimator)) else {}
     small = size <= _SMALL and isinstance(inputs.cov, Robust | Textbook)
 
     def longer(array: Any) -> Any:
@@ -85,11 +97,6 @@ def padded(inputs: Inputs, fits: int = 1) -> Padded:
         flags = {name: 1.0 * (np.arange(wider.get(name, width)) >= width) for name, width in widths.items()}
         table = replace(table, padding=Padding(rows._replace(y=np.zeros(()), extra=None, **flags), np.asarray(added)))
     return Padded(replace(inputs, estimator=estimator, table=table, cov=inputs.cov.with_length(size)), small, kept)
-
-
-def _takes_padding(estimator: Estimator) -> bool:
-    """Each class says for itself that it allows for padded columns. A subclass does not inherit that."""
-    return vars(type(estimator)).get("_allows_padding", False)
 
 
 def _shared_length(rows: int, fits: int) -> int:

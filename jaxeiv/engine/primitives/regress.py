@@ -75,6 +75,7 @@ def _kept(columns: Array) -> Array:
 class _Fixed:
     """What influences take as constant, out of sight of pytree functions."""
 
+    sample: Sample
     variables: _Shifted
     moments: Array
     precision: Array
@@ -90,7 +91,7 @@ class Regression(eqx.Module):
         precision: The inverse of the design's part of ``moments``. Influences ignore it.
     """
 
-    # The methods that take a row also take a block with rows last.
+    # For other primitives, the methods that take a row also take a block with rows last.
 
     coefficients: Float[Array, "k t"]
     covariance: Float[Array, "t t"]
@@ -136,8 +137,18 @@ class Regression(eqx.Module):
             return coefficients
         return coefficients.at[-1].add(variables.target_shift @ mix - variables.regressor_shift @ coefficients[:-1])
 
-    def solve(self, sample: Sample, right: Float[Array, "k r"]) -> Float[Array, "k r"]:
+    def with_slopes(self, slopes: Float[Array, "t-1"]) -> Float[Array, "t-1+k"]:
+        """All the coefficients of a linear model, from a regression of ``(x, y)`` on the controls and slopes on ``x``.
+
+        They are ``slopes``, and then `unshifted` for ``y - x @ slopes``. This way is several times as fast, since each
+        row's influence is then worked out for the slopes alone, and that on the other coefficients follows from it.
+        """
+        slopes = self._fixed.sample.bottleneck(slopes)
+        return jnp.concatenate([slopes, self.unshifted(jnp.append(-slopes, 1.0))])
+
+    def solve(self, right: Float[Array, "k r"]) -> Float[Array, "k r"]:
         """``precision @ right``, with influences going through both."""
+        sample = self._fixed.sample
         solution = sample.once(lambda: self.precision @ right)
 
         def along(coefficients: Array, rows: Any) -> Array:
@@ -149,24 +160,29 @@ class Regression(eqx.Module):
             self.precision @ (right - sample.known_mean(sample.once(lambda: right), along))
         )
 
-    def mean(self, sample: Sample, fn: Callable[[Any, Array], Float[Array, "m b"]]) -> tuple[Array, Columnwise]:
-        """The mean of ``fn(rows, residual)``, and each row's centred term in it with this regression's share added.
+    def mean(self, fn: Callable[[Any, Float[Array, "t"]], Float[Array, "m"]]) -> tuple[Float[Array, "m"], OfRow]:
+        """The mean of ``fn(row, residual)``, and a row's influence on it: its centred term, and its part in this fit.
 
-        Influences go through both, so the terms can make a weight matrix.
+        Influences go through both, so the second can make a weight matrix.
         """
+
+        def values(rows: Any, residual: Array) -> Array:
+            if isinstance(fn, Columnwise) or not rows.y.ndim:
+                return fn(rows, residual)
+            return on_columns(lambda both: fn(*both))((rows, residual))
 
         def with_derivatives(rows: Any) -> tuple[Array, list[Outer]]:
             residual, design = self.residual(rows), self.design(rows)
-            value, linear = jax.linearize(partial(fn, rows), residual)
+            value, linear = jax.linearize(partial(values, rows), residual)
             units = (jnp.broadcast_to(unit[:, None], residual.shape) for unit in np.eye(len(residual)))
             return value, [Outer(design, stored(linear(unit))) for unit in units]
 
-        mean, derivatives = sample.mean(Columnwise(with_derivatives))
-        response = jnp.vstack(jnp.split(self.solve(sample, jnp.hstack(derivatives)), len(derivatives), axis=1)).T
+        mean, derivatives = self._fixed.sample.mean(Columnwise(with_derivatives))
+        response = jnp.vstack(jnp.split(self.solve(jnp.hstack(derivatives)), len(derivatives), axis=1)).T
 
         def terms(rows: Any) -> Array:
             residual = self.residual(rows)
-            return stored(shifted(fn(rows, residual), mean) - response @ pairs(residual, self.design(rows)))
+            return _kept(shifted(values(rows, residual), mean) - response @ pairs(residual, self.design(rows)))
 
         return mean, Columnwise(terms)
 
@@ -219,6 +235,5 @@ def regress(sample: Sample, targets: OfRow, regressors: OfRow, intercept: bool =
     equations = Columnwise(lambda rows: Outer(variables.design(rows), residual(rows)))
     score = sample.mean(equations, jnp.zeros_like(coefficients))
     covariance = sample.mean(Columnwise(lambda rows: Outer(*[residual(rows)] * 2)), covariance)
-    return Regression(
-        coefficients + derivative_only(precision @ score), covariance, status, _Fixed(variables, moments, precision)
-    )
+    fixed = _Fixed(sample, variables, moments, precision)
+    return Regression(coefficients + derivative_only(precision @ score), covariance, status, fixed)

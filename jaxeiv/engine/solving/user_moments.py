@@ -112,7 +112,7 @@ def solve_gmm(problem: Problem, init: PyTree, weighting: str | Array, importance
     status &= optimum.status
     efficient = estimated_weight and first_stage and len(shape) == 1 and sample.spread_is_covariance
     at = sample.once(lambda: optimum.params if weighted_at is None else weighted_at)
-    through_stages = sample.covariance_on_demand(lambda: problem.conditions(at).ravel())
+    through_stages = sample.covariance_on_demand(problem.conditions(at).ravel())
 
     def covariance() -> Float[Array, "m m"]:
         """That of the conditions. What earlier stages add to it is known only where influences are being found."""

@@ -1,8 +1,6 @@
 """Tests of conditions: that they all hold, and that they pin the parameters down."""
 
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
@@ -39,11 +37,6 @@ def distance_test(
     df = jnp.round(jnp.sum((left @ covariance) * left))
     df = jnp.where(units > has_variance(covariance).sum(), df, 0)
     return Test.chi_square(jnp.sum((left @ conditions) ** 2), df, null, len(conditions))
-
-
-def only_if(applies: Any, test: Test) -> Test:
-    """A test that padding may have brought about. If so its ``df`` is -1, and it goes when the padding does."""
-    return replace(test, df=jnp.where(applies, test.df, -1.0))
 
 
 def criterion_test(

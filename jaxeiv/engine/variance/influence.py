@@ -3,13 +3,15 @@
 A computation is linearised by running it twice. The first run computes, and records every sum on a tape. The second
 replays the tape with a zero perturbation added to each sum, under reverse-mode differentiation. A row's influence is
 then the total, over the sums, of the derivative with respect to the perturbation times the row's term.
+
+That work grows with the number of outputs. Where many follow from a few numbers, as the controls' coefficients do from
+the slopes, those few are marked as a bottleneck. Their influences are found first, and then serve as one more term.
 """
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import partial
-from itertools import compress
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -41,19 +43,18 @@ class Linearized(NamedTuple):
 
     value: PyTree
     aux: Any
-    influence: Influence  # with respect to the counts of a block's rows, the inputs held fixed
-    jacobian: list[Array]  # with respect to each array of real numbers among the inputs
+    influence: Influence
 
 
 class _Record(NamedTuple):
-    """A perturbable value on the tape: a sum over rows of count * share ** power * term, or the result of a stage."""
+    """A perturbable value on the tape: a sum over rows of count * share ** power * term, or a bottleneck."""
 
     value: PyTree
-    terms: Callable[[Block], PyTree]
-    power: int  # 0 where the terms are influences already, as a stage's are
+    terms: Callable[[Block], PyTree]  # for a bottleneck they are filled in after the replay
+    power: int  # 0 for a bottleneck, whose terms are influences already
 
 
-def _influence(entries: list[_Record], derivatives: list[PyTree], k: int) -> Influence:
+def _combined(entries: list[_Record], derivatives: list[PyTree], k: int) -> Influence:
     """The influences on ``k`` outputs, from their derivatives with respect to the entries."""
     # One more count adds the row's terms, and shrinks every share.
     values = ravel_pytree([jax.tree.map(partial(jnp.multiply, e.power), e.value) for e in entries])[0]
@@ -75,96 +76,70 @@ def _instantiated(cotangent: Any) -> Any:
     return cotangent if zero is None else jnp.zeros(zero.shape, zero.dtype)
 
 
-@dataclass
-class _ReplayedSum:
-    """A sum in a replay, with the derivatives that it has through the earlier results that its terms use.
+class _Ended(BaseException):
+    """Ends a replay whose tape stops at a bottleneck, and carries the values there."""
 
-    They take a reverse pass, which differentiates one number for each row, and no loop.
+
+@dataclass
+class _Replay:
+    """The second run.
 
     Attributes:
-        of_block: From coefficients, a block and the earlier results: the coefficients times the block's sum.
-        as_input: For each earlier result, its position among the inputs of the linearisation, if it is one.
-        moving: For each earlier result, whether it has a derivative.
-        reached: Whether any output depends on the sum.
+        bottlenecks: The values of those that it has passed, by their positions among the records.
+        reached: The positions of the records that the outputs last differentiated depend on.
     """
 
     table: Table
-    of_block: Callable[..., Array]
-    as_input: list[int | None]
-    moving: list[bool] = field(default_factory=list)
-    reached: bool = False
+    tape: Iterator[Any]
+    perturbations: Iterator[tuple[int, PyTree]]
+    bottlenecks: dict[int, Array] = field(default_factory=dict)
+    reached: set[int] = field(default_factory=set)
 
-    @property
-    def waits(self) -> bool:
-        """Whether only inputs move its terms. No other sum then needs its reverse pass, so all such can share one."""
-        return any(self.moving) and all(i is not None for i in compress(self.as_input, self.moving))
+    def sum(self, fn: Callable[[Block], PyTree], power: int) -> PyTree:
+        """Where the terms use earlier results, their derivatives take a reverse pass over the rows."""
 
-    def perturbed(self, value: PyTree, perturbation: PyTree, earlier: list[Array]) -> PyTree:
+        def contracted(coefficients: PyTree, block: Block) -> Array:
+            weight = block.count * block.share**power
+            return jnp.broadcast_to(summands.contract(fn(block), coefficients), weight.shape) @ weight
+
+        value = next(self.tape).value
+        return self._perturbed(value, *jax.closure_convert(contracted, value, self.table.first_block()))[1]
+
+    def bottleneck(self, values: Array) -> Array:
+        if (record := next(self.tape, None)) is None:
+            raise _Ended(values)
+        position, perturbed = self._perturbed(record.value, None, [])
+        self.bottlenecks[position] = values
+        return perturbed
+
+    def _perturbed(self, value: PyTree, of_block: Callable[..., Array] | None, earlier: list[Array]) -> tuple:
+        position, perturbation = next(self.perturbations)
+        moves: list[bool] = []  # whether each earlier result has a derivative
+
         @jax.custom_vjp
         def plus(perturbation: PyTree, earlier: list[Array]) -> PyTree:
             return jax.tree.map(jnp.add, value, perturbation)
 
         def forward(perturbation: PyTree, earlier: list[Any]) -> tuple[PyTree, list[Array]]:
-            self.moving = [one.perturbed for one in earlier]
+            moves[:] = [one.perturbed for one in earlier]
             return jax.tree.map(lambda old, new: old + new.value, value, perturbation), [one.value for one in earlier]
 
-        plus.defvjp(forward, self._backward, symbolic_zeros=True)
-        return plus(perturbation, earlier)
+        def backward(earlier: list[Array], cotangent: PyTree) -> tuple[PyTree, list[Array | None]]:
+            self.reached.add(position)
+            cotangent = jax.tree.map(_instantiated, cotangent)
+            if of_block is None or not any(moves):
+                return cotangent, [None] * len(earlier)
+            moving, fixed = eqx.partition(earlier, moves)
+            gradient = jax.grad(lambda moving, block: of_block(cotangent, block, *eqx.combine(moving, fixed)))
+            return cotangent, self.table.sum(partial(gradient, moving))
 
-    def _backward(self, earlier: list[Array], cotangent: PyTree) -> tuple[PyTree, list[Array | None]]:
-        self.reached = True
-        cotangent = jax.tree.map(_instantiated, cotangent)
-        if self.waits or not any(self.moving):
-            return cotangent, [None] * len(earlier)
-        moving, fixed = eqx.partition(earlier, self.moving)
-        gradient = jax.grad(lambda moving, block: self.of_block(cotangent, block, *eqx.combine(moving, fixed)))
-        return cotangent, self.table.sum(lambda block: gradient(moving, block))
-
-
-@dataclass
-class _Replay:
-    records: Iterator[Any]
-    perturbations: Iterator[PyTree]
-    inputs: list[Array]
-    sums: list[_ReplayedSum | None] = field(default_factory=list)  # for each entry; None for a stage
-    earlier: list[list[Array]] = field(default_factory=list)  # what each entry's terms use
-
-    def sum(self, table: Table, fn: Callable[[Block], PyTree], power: int) -> PyTree:
-        def contracted(coefficients: PyTree, block: Block) -> Array:
-            weight = block.count * block.share**power
-            return jnp.broadcast_to(summands.contract(fn(block), coefficients), weight.shape) @ weight
-
-        value = next(self.records).value
-        of_block, earlier = jax.closure_convert(contracted, value, table.first_block())
-        positions = {id(leaf): i for i, leaf in enumerate(self.inputs)}
-        replayed = _ReplayedSum(table, of_block, [positions.get(id(one)) for one in earlier])
-        self.sums.append(replayed)
-        self.earlier.append(list(earlier))
-        return replayed.perturbed(value, next(self.perturbations), list(earlier))
-
-    def stage(self, inputs: PyTree) -> tuple[PyTree, Any]:
-        value = next(self.records).value + next(self.perturbations)
-        inner, before = next(self.records)
-        for jacobian, new, old in zip(inner.jacobian, _differentiable(inputs), _differentiable(before), strict=True):
-            value += derivative_only(jnp.tensordot(jacobian, new - old, new.ndim))
-        self.sums.append(None)
-        self.earlier.append([])
-        return ravel_pytree(inner.value)[1](value), inner.aux
+        plus.defvjp(forward, backward, symbolic_zeros=True)
+        return position, plus(perturbation, list(earlier))
 
 
-class _Branching(BaseException):
-    """Ends a replay at a `Tape.branch`, whose function it carries."""
-
-
-def _for_each_output(fn: Callable[[PyTree], PyTree], stacked: PyTree) -> PyTree:
-    """``vmap(fn)``. A lone output goes without, since an axis of length 1 makes XLA copy what it could transpose."""
-    if len(jax.tree.leaves(stacked)[0]) != 1:
-        return jax.vmap(fn)(stacked)
-    return jax.tree.map(lambda a: a[None], fn(jax.tree.map(lambda a: a[0], stacked)))
-
-
-def _differentiable(tree: PyTree) -> list[Array]:
-    return jax.tree.leaves(eqx.filter(tree, eqx.is_inexact_array))
+def _for_each_output(fn: Callable[[Array], PyTree], k: int) -> PyTree:
+    """``fn`` of each unit vector. A lone one goes without ``vmap``: XLA would copy what it could transpose."""
+    return jax.vmap(fn)(np.eye(k)) if k != 1 else jax.tree.map(lambda a: a[None], fn(jnp.ones(1)))
 
 
 class Tape:
@@ -183,7 +158,7 @@ class Tape:
     def once(self, thunk: Callable[[], Any]) -> Any:
         """``thunk()``, which a replay takes as a constant."""
         if isinstance(self._state, _Replay):
-            return next(self._state.records)[0]
+            return next(self._state.tape)[0]
         with self._using(None):
             result = thunk()
         if self._state is not None:
@@ -193,93 +168,67 @@ class Tape:
     def sum(self, compute: Callable[[], PyTree], fn: Callable[[Block], PyTree], power: int) -> PyTree:
         """``compute()``, the sum over rows of count * share ** power * term, where ``fn`` gives a block's terms."""
         if isinstance(self._state, _Replay):
-            return self._state.sum(self._table, fn, power)
+            return self._state.sum(fn, power)
         value = compute()
         if self._state is not None:
             self._state.append(_Record(value, fn, power))
         return value
 
-    def stage(self, fn: Callable[..., tuple[PyTree, Any]], *inputs: PyTree) -> tuple[PyTree, Any]:
-        """``fn(*inputs)``, whose first result is linearised on its own, with what ``fn`` closes over held fixed."""
-        if self._state is None:
-            return fn(*inputs)
-        if isinstance(self._state, list):
-            inner = self.linearize(fn, *inputs)
-            entry = _Record(ravel_pytree(inner.value)[0], lambda block: stored(inner.influence(block)), 0)
-            self._state += [entry, [inner, inputs]]
-            return inner.value, inner.aux
-        return self._state.stage(inputs)
+    def bottleneck(self, values: Float[Array, "p"]) -> Float[Array, "p"]:
+        """``values`` as they are."""
+        if isinstance(self._state, _Replay):
+            return self._state.bottleneck(values)
+        if self._state is not None:
+            self._state.append(_Record(values, tuple, 0))
+        return values
 
-    def linearize(self, fn: Callable[..., tuple[PyTree, Any]], *inputs: PyTree) -> Linearized:
-        """``fn(*inputs)``, which returns a result to differentiate and anything else."""
-        records: list[Any] = []
-        outer, self._recorded = self._recorded, partial(fn, *inputs)
-        with self._using(records):
-            value, aux = fn(*inputs)
-        self._recorded = outer
-        return Linearized(value, aux, *self._derivatives(records, fn, inputs))
+    def influence_on_demand(self, values: Float[Array, "m"]) -> Callable[[], Influence] | None:
+        """In a recording, a function that finds the influences on ``values`` by a replay up to here."""
+        before = list(self._state) if isinstance(self._state, list) else None
+        self.bottleneck(values)
+        return None if before is None else partial(self._influence, before, self._recorded)
 
-    def branch(self, thunk: Callable[[], PyTree]) -> Callable[[], Influence] | None:
-        """A function that finds the influences on ``thunk()`` through all that is on the tape; None off the tape.
+    def linearize(self, fn: Callable[[], tuple[PyTree, Any]]) -> Linearized:
+        """``fn()``, which returns a result to differentiate and anything else."""
+        tape: list[Any] = []
+        with self._using(tape, fn):
+            value, aux = fn()
+        return Linearized(value, aux, self._influence(tape, fn))
 
-        Only when it is called is the computation replayed up to here, with ``thunk`` in place of the rest.
-        """
-        if isinstance(self._state, _Replay) and next(self._state.records) is _Branching:
-            raise _Branching(thunk)
-        if not isinstance(self._state, list):
-            return None
-        before, whole = list(self._state), self._recorded
-        self._state.append(None)
+    def _influence(self, tape: list[Any], fn: Callable[[], tuple[PyTree, Any]]) -> Influence:
+        records, reached = [entry for entry in tape if isinstance(entry, _Record)], set()
 
-        def branched() -> Any:
+        def replay(perturbations: list[PyTree]) -> dict[int, Array]:
+            state = _Replay(self._table, iter(tape), enumerate(perturbations), reached=reached)
             try:
-                whole()
-            except _Branching as branching:
-                return branching.args[0](), None
+                with self._using(state):
+                    outputs = ravel_pytree(fn()[0])[0]
+            except _Ended as end:
+                (outputs,) = end.args
+            return state.bottlenecks | {len(records): outputs}
 
-        def influence() -> Influence:
-            with self._using(records := [*before, _Branching]):
-                thunk()
-            return self._derivatives(records, branched, ())[0]
+        zeros = jax.tree.map(jnp.zeros_like, [record.value for record in records])
+        results, linear = jax.linearize(replay, zeros)
 
-        return influence
+        @cache
+        def influence_on(result: int) -> Influence:
+            reached.clear()
+            pull = jax.linear_transpose(lambda perturbations: linear(perturbations)[result], zeros)
+            (derivatives,), used = _for_each_output(pull, k := len(results[result])), sorted(reached)
+            return _combined([with_terms(i) for i in used], [derivatives[i] for i in used], k)
 
-    def _derivatives(self, records: list[Any], fn: Callable, inputs: tuple) -> tuple[Influence, list[Array]]:
-        """Those of `Linearized`, from a replay of ``fn(*inputs)``."""
-        entries = [entry for entry in records if isinstance(entry, _Record)]
-        arrays, rest = eqx.partition(inputs, eqx.is_inexact_array)
-        (leaves, structure), sums = jax.tree.flatten(arrays), []
+        def with_terms(position: int) -> _Record:
+            if position not in results:
+                return records[position]
+            influence = influence_on(position)
+            return records[position]._replace(terms=lambda block: stored(influence(block)))
 
-        def replay(perturbations: list[PyTree], leaves: list[Array]) -> tuple[Array, list]:
-            state = _Replay(iter(records), iter(perturbations), leaves, sums)
-            with self._using(state):
-                return ravel_pytree(fn(*eqx.combine(structure.unflatten(leaves), rest))[0])[0], state.earlier
-
-        zeros = jax.tree.map(jnp.zeros_like, [entry.value for entry in entries])
-        flat, pull, earlier = jax.vjp(replay, zeros, leaves, has_aux=True)
-        derivatives, jacobian = _for_each_output(pull, np.eye(k := len(flat)))
-        needed = [i for i, one in enumerate(sums) if one is None or one.reached]
-        if waiting := [i for i in needed if sums[i] and sums[i].waits]:
-            shared = self._shared_reverse_pass([(sums[i], earlier[i]) for i in waiting], leaves)
-            jacobian = jax.tree.map(jnp.add, jacobian, _for_each_output(shared, [derivatives[i] for i in waiting]))
-        return _influence([entries[i] for i in needed], [derivatives[i] for i in needed], k), jacobian
-
-    def _shared_reverse_pass(self, sums: list[tuple[_ReplayedSum, list]], inputs: list[Array]) -> Callable:
-        """From coefficients for each of the sums, the gradient of the total with respect to the inputs."""
-
-        def total(inputs: list[Array], coefficients: list[PyTree], block: Block) -> Array:
-            result = jnp.zeros(())
-            for (one, earlier), own in zip(sums, coefficients, strict=True):
-                used = [fixed if i is None else inputs[i] for i, fixed in zip(one.as_input, earlier, strict=True)]
-                result += one.of_block(own, block, *used)
-            return result
-
-        return lambda coefficients: self._table.sum(partial(jax.grad(total), inputs, coefficients))
+        return influence_on(len(records))
 
     @contextmanager
-    def _using(self, state: list[Any] | _Replay | None) -> Iterator[None]:
-        outer, self._state = self._state, state
+    def _using(self, state: list[Any] | _Replay | None, recorded: Callable[[], Any] = tuple) -> Iterator[None]:
+        outer, self._state, self._recorded = (self._state, self._recorded), state, recorded
         try:
             yield
         finally:
-            self._state = outer
+            self._state, self._recorded = outer

@@ -98,7 +98,7 @@ class FromInfluences:
             own = self.solution.leverage
             leverage = block.share * (0.0 if own is None else on_columns(own)(block.rows))
         if form is not None and isinstance(self.cov, Jackknife):
-            kept = self.kept - form.of_rows(block.rows).leverage * block.share
+            kept = self.kept - on_columns(form.of_row)(block.rows).leverage * block.share
             values = values * jnp.where(kept > 1e-8, 1 / kept, 0.0)[None]
         elif form is not None:
             side = form.sums(block, self.table)

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, PyTree
 from scipy import special
 
 from jaxeiv.engine.linalg import inverse
-from jaxeiv.engine.rows.columns import combine, cross, stored
+from jaxeiv.engine.rows.columns import combine, cross, on_columns, stored
 from jaxeiv.engine.rows.summands import Bins
 from jaxeiv.engine.rows.table import Block, Table
 
@@ -25,30 +25,30 @@ _LEAST_DF = 0.25  # its 95% interval is 40,000 standard errors each way
 
 
 class LinearRows(NamedTuple):
-    """A block in a `LinearForm`.
+    """A row in a `LinearForm`.
 
     Attributes:
         basis: The variables that the weights are made of.
         error: The residual.
-        leverage: Each row's leverage times n.
+        leverage: The row's leverage times n.
         regressors: The derivatives of the fitted value by the parameters.
     """
 
-    basis: Float[Array, "k b"]
-    error: Float[Array, "b"]
-    leverage: Float[Array, "b"]
-    regressors: Float[Array, "k b"]
+    basis: Float[Array, "k"]
+    error: Float[Array, ""]
+    leverage: Float[Array, ""]
+    regressors: Float[Array, "k"]
 
 
 class LinearForm(NamedTuple):
     """An estimate's error as the mean of weights times the equation's error. The weights are ``matrix @ basis``."""
 
     matrix: Float[Array, "k k"]
-    of_rows: Callable[[Any], LinearRows]
+    of_row: Callable[[Any], LinearRows]
 
     def sums(self, block: Block, table: Table) -> PyTree:
         """What a block adds to the argument of `degrees_of_freedom`."""
-        rows, count = self.of_rows(block.rows), block.count
+        rows, count = on_columns(self.of_row)(block.rows), block.count
         basis = stored(rows.basis * block.share[None])
         squares = stored(combine(self.matrix, basis) ** 2)
         if not table.slots:

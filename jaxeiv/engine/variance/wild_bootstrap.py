@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from jaxeiv.engine.boundary.checks import require_choice, require_whole
 from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.result import Estimate
-from jaxeiv.engine.rows.columns import combine, cross, pairs
+from jaxeiv.engine.rows.columns import combine, cross, on_columns, pairs
 from jaxeiv.engine.rows.summands import Bins
 from jaxeiv.engine.rows.table import Block, Table
 from jaxeiv.engine.variance.covariance import Covariance, clusters_in_words
@@ -109,7 +109,7 @@ def _by_cluster(table: Table, influence: Influence, form: LinearForm | None, k: 
         scores = Bins(code, influence(block)[:k] * weight[None], slots)
         if form is None:
             return scores, Bins(code, weight, slots), None
-        rows = form.of_rows(block.rows)
+        rows = on_columns(form.of_row)(block.rows)
         weights = combine(form.matrix, rows.basis)
         return (
             scores,

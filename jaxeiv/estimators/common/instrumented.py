@@ -9,9 +9,10 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxeiv.engine.estimator import Solution
 from jaxeiv.engine.linalg import diagonal, general_inverse, inverse, whitener
+from jaxeiv.engine.primitives.linear_form import linear_form
 from jaxeiv.engine.primitives.regress import Regression
 from jaxeiv.engine.result import Concern, Test
-from jaxeiv.engine.rows.columns import Columnwise, add_up, combine, per_row, scaled, shifted, stored
+from jaxeiv.engine.rows.columns import Columnwise, combine, per_row, scaled, shifted, stored
 from jaxeiv.engine.rows.row import Row
 from jaxeiv.engine.rows.summands import Outer
 from jaxeiv.engine.sample import Sample
@@ -19,16 +20,14 @@ from jaxeiv.engine.solving.optimum import Optimum, solve_weighted
 from jaxeiv.engine.solving.problem import Problem, enough_units
 from jaxeiv.engine.solving.weight_matrix import WeightMatrix
 from jaxeiv.engine.status import Failure, Status
-from jaxeiv.engine.variance.diagnostics import distance_test, effective_f, only_if, rank_test, weakest_direction
+from jaxeiv.engine.variance.diagnostics import distance_test, effective_f, rank_test, weakest_direction
 from jaxeiv.engine.variance.influence import derivative_only
 from jaxeiv.estimators.common.first_stage import USELESS_NULL, is_weak
 from jaxeiv.estimators.common.linear import (
     all_coefficients,
     coefficient_covariance,
-    coefficients_after_stage,
     error_mix,
     homoskedastic_covariance,
-    linear_form,
     linear_slope_test,
 )
 from jaxeiv.estimators.common.tolerances import COLLINEAR, REPRODUCED
@@ -233,7 +232,7 @@ class Instrumented:
     def leverage(self, first: InstrumentMoments) -> Columnwise:
         """Leverage on the slopes in two-stage least squares: the fitted regressors against the regressors."""
         weights = self.slope_weights(first)
-        return Columnwise(lambda rows: add_up(weights(rows) * self.partialled.residual(rows)[:-1]))
+        return lambda rows: weights(rows) @ self.partialled.residual(rows)[:-1]
 
     def _terms(self, first: InstrumentMoments, mix: Float[Array, "p+1"]) -> Terms:
         """Each row's part in the conditions, for the error ``mix @ (x, y)``."""
@@ -283,7 +282,7 @@ class Instrumented:
         }
         if overid and overidentified:
             hansen = distance_test(first.cross @ mix, cross, of_conditions, sample.units)
-            found["overid"] = only_if(self.count > len(within), hansen)
+            found["overid"] = hansen
         return found
 
     def _homoskedastic_conditions(self, first: InstrumentMoments, mix: Float[Array, "p+1"]) -> Float[Array, "m m"]:
@@ -332,9 +331,9 @@ def k_class(
         slopes, first, bread = model.k_class(fuller=float(method == "fuller"))
         return slopes, (model, first, bread)
 
-    slopes, (model, first, bread) = sample.stage(find_slopes)
+    slopes, (model, first, bread) = find_slopes()
     return Solution(
-        coefficients_after_stage(sample, model.partialled, slopes),
+        model.partialled.with_slopes(slopes),
         status=model.status & first.status,
         diagnose=lambda: model.tests(first) | diagnose(model, first),
         textbook=lambda iid: homoskedastic_covariance(sample, model.partialled, slopes, bread) if iid else None,

@@ -7,7 +7,6 @@ from jaxtyping import Array, Float
 
 from jaxeiv.engine.primitives.regress import Regression
 from jaxeiv.engine.result import Concern
-from jaxeiv.engine.rows.columns import Columnwise, shifted
 from jaxeiv.engine.sample import Sample
 from jaxeiv.estimators.common.linear import error_mix, regressors_and_outcome
 
@@ -21,7 +20,7 @@ def latent_shares(sample: Sample, partialled: Regression, slopes: Float[Array, "
     """
     centre = regressors_and_outcome(sample.pivot)  # a variance has no first-order dependence on the mean
     known = jnp.diag(partialled.moments)[-len(centre) :] if sample.intercept else None
-    total = sample.mean(Columnwise(lambda rows: shifted(regressors_and_outcome(rows), centre) ** 2), known)
+    total = sample.mean(lambda row: (regressors_and_outcome(row) - centre) ** 2, known)
     errors = partialled.covariance @ error_mix(slopes) / error_mix(slopes)
     shares = 1 - errors / total
     return {"rho2": shares[-1], "tau2": shares[:-1], "error_variance": errors[:-1], "equation_variance": errors[-1]}

@@ -52,7 +52,7 @@ class BandedMoments:
         exponents = np.array(multi_indices(variables, order))
         below = positions(exponents - np.eye(variables, dtype=int)[:, None], order)
         by_design = jnp.einsum("scm,skam->kac", loadings, sums[:, :k][:, :, below] * exponents.T[None, None])
-        through_controls = partialled.solve(sample, by_design.reshape(k, variables * len(exponents)))
+        through_controls = partialled.solve(by_design.reshape(k, variables * len(exponents)))
         used = np.unique(cumulant_equations(variables, order))
         self._by_band, self.cumulant_loadings = loadings[:, used], jnp.eye(len(exponents))[:, used]
         self._on_design = through_controls.reshape(k, variables, len(exponents))[..., used].transpose(1, 2, 0)

@@ -11,6 +11,7 @@ from jaxtyping import Array
 from jaxeiv.engine.boundary.checks import require_whole
 from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.estimator import Estimator, Solution
+from jaxeiv.engine.primitives.linear_form import linear_form
 from jaxeiv.engine.primitives.regress import Regression
 from jaxeiv.engine.result import Concern, Test
 from jaxeiv.engine.sample import Sample
@@ -18,7 +19,7 @@ from jaxeiv.engine.solving.problem import enough_units
 from jaxeiv.engine.variance.diagnostics import distance_test
 from jaxeiv.estimators.common import papers
 from jaxeiv.estimators.common.latent import latent_shares, misfit
-from jaxeiv.estimators.common.linear import all_coefficients, error_mix, linear_form, linear_slope_test, partial_out
+from jaxeiv.estimators.common.linear import error_mix, linear_slope_test, partial_out
 from jaxeiv.estimators.cumulant.equations import CumulantSystem
 
 MAX_MOMENTS = 500
@@ -47,7 +48,6 @@ class Cumulant(Estimator):
     identical_errors: ClassVar[bool] = True
     citation: ClassVar[str] = papers.ERICKSON_JIANG_WHITED
     command_help: ClassVar[str | None] = "order=3 to 8"
-    _allows_padding: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         require_whole("order", self.order, 3, 8)
@@ -68,7 +68,9 @@ class Cumulant(Estimator):
             optimum = system.iterated()
             return system.in_units(optimum.params), (system, optimum)
 
-        slopes, (system, optimum) = sample.stage(find_slopes, partialled)
+        slopes, (system, optimum) = find_slopes(partialled)
+        params = partialled.with_slopes(slopes)
+        slopes = params[: len(slopes)]
         extras, (m, p) = latent_shares(sample, partialled, slopes), optimum.jacobian.shape
 
         def diagnose() -> dict[str, Test | Concern]:
@@ -80,7 +82,7 @@ class Cumulant(Estimator):
 
         status &= enough_units(sample, m) & optimum.status if m > p else optimum.status
         return Solution(
-            all_coefficients(partialled, slopes),
+            params,
             extras,
             status,
             diagnose,

@@ -46,7 +46,7 @@ class ResidualMoments:
         # The derivative of a monomial is its exponent times a lower monomial.
         exponents = np.array(multi_indices(variables, order))
         below = positions(exponents - np.eye(variables, dtype=int)[:, None], order)
-        through_controls = partialled.solve(sample, with_design[:k])[:, below] * exponents.T[None]
+        through_controls = partialled.solve(with_design[:k])[:, below] * exponents.T[None]
         centring = jnp.eye(len(exponents)).at[:, 0].add(-self.moments)  # the first monomial is 1
         loadings = jnp.hstack([centring, -through_controls.reshape(-1, len(exponents)).T])
         self.cumulants = cumulants_from_moments(self.moments, variables, order)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxeiv.engine.primitives.regress import Regression, regress
+from jaxeiv.engine.primitives.regress import Regression
 from jaxeiv.engine.result import Concern, Test
 from jaxeiv.engine.rows.columns import Columnwise, shifted
 from jaxeiv.engine.rows.row import Row
@@ -14,7 +14,7 @@ from jaxeiv.engine.rows.summands import Outer
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.status import Failure, Status
 from jaxeiv.engine.variance.concerns import WEAK_F
-from jaxeiv.estimators.common.first_stage import first_stage_strength, first_stage_variables
+from jaxeiv.estimators.common.first_stage import first_stage_strength, regress_on_instruments
 from jaxeiv.estimators.common.tolerances import CONSTANT, REPRODUCED
 
 _WEAK = (
@@ -55,7 +55,7 @@ class FirstStage(NamedTuple):
 
 def first_stage(sample: Sample) -> FirstStage:
     """Fit ``v``, the part of ``x`` that the instruments and controls predict."""
-    first = regress(sample, *first_stage_variables, sample.intercept)
+    first = regress_on_instruments(sample)
     k, slopes = len(first.coefficients), first.coefficients
     known = sample.once(lambda: (first.design(sample.pivot), first.moments[:k, :k]))
     mean, square = sample.mean(Columnwise(lambda rows: (first.design(rows), Outer(*[first.design(rows)] * 2))), known)

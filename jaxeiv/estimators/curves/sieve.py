@@ -67,7 +67,6 @@ class Sieve(CurveEstimator):
 
     citation: ClassVar[str] = papers.NEWEY_2001
     command_help: ClassVar[str | None] = None
-    _allows_padding: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         require_whole("terms", self.terms, 2, 10)

@@ -167,7 +167,7 @@ class SieveConditions:
                 implied = sum(shares[j, None] * fitted.T[:, nearest + j - 1] for j in range(3))
             return pairs(stored(self._outcomes.at(self._basis(rows), rows.y, residual)[0] - implied), self._basis(rows))
 
-        mean, terms = first.regression.mean(sample, term)
+        mean, terms = first.regression.mean(Columnwise(term))
         return distance_test(mean, optimum.jacobian[: len(mean)], sample.covariance(terms), sample.units)
 
     def _basis(self, rows: Row) -> Float[Array, "q b"]:

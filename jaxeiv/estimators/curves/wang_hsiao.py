@@ -98,7 +98,6 @@ class WangHsiao(CurveEstimator):
     accepts: ClassVar[tuple[str, ...]] = ()
     citation: ClassVar[str] = papers.WANG_HSIAO
     command_help: ClassVar[str | None] = None
-    _allows_padding: ClassVar[bool] = True
 
     def __init__(
         self, g: Any, init: PyTree, bandwidth: ArrayLike | list[float] | None = None, *, optimizer: Any = None

@@ -123,7 +123,6 @@ class Uncorrected(Generalised):
     """Maximum likelihood. It lets any replicates or true values be, gaps and all."""
 
     replicate_rule: ClassVar[str] = "any"
-    _allows_padding: ClassVar[bool] = True
 
     def _corrected(self, sample: Sample) -> Corrected:
         partialled, status = partial_out(sample)

@@ -67,7 +67,6 @@ class Calibration(WithErrors):
     accepts: ClassVar[tuple[str, ...]] = (*WithErrors.accepts, "truth", "validation", "probability")
     citation: ClassVar[str] = papers.CARROLL_AND_OTHERS
     command_help: ClassVar[str | None] = "family=logit; needs error_cov=0.25, --replicate or --truth"
-    _allows_padding: ClassVar[bool] = True
 
     def __init__(self, family: str = "linear", error_cov: Any = None) -> None:
         super().__init__(family, error_cov)

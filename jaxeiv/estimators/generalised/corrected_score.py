@@ -42,7 +42,6 @@ class CorrectedScore(WithErrors):
     """
 
     command_help: ClassVar[str | None] = "family=linear|logit|poisson; needs error_cov=0.25 or --replicate"
-    _allows_padding: ClassVar[bool] = True
 
     def __init__(self, family: str = "linear", error_cov: Any = None) -> None:
         if family == "probit":

@@ -27,7 +27,6 @@ class GLM(Uncorrected):
     equivariant: ClassVar[bool] = True
     citation: ClassVar[str] = papers.NELDER_WEDDERBURN
     command_help: ClassVar[str | None] = "family=linear|logit|probit|poisson, with no correction"
-    _allows_padding: ClassVar[bool] = True
 
     def __init__(self, family: str = "linear") -> None:
         require_choice("family", family, tuple(FAMILIES))

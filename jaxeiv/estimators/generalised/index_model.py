@@ -175,7 +175,7 @@ class IndexModel:
 
     def linear_form(self, roots: Roots) -> LinearForm:
         """That of the weighted least squares which a Newton step amounts to."""
-        return LinearForm(jax.jacfwd(self.params)(roots.thetas[0]), partial(self._whitened, roots))
+        return LinearForm(jax.jacfwd(self.params)(roots.thetas[0]), Columnwise(partial(self._whitened, roots)))
 
     def model_variances(self, roots: Roots) -> Float[Array, "p"]:
         """The slopes' variances if the family's own variance holds, as a yardstick for a bias."""
@@ -295,7 +295,7 @@ class IndexModel:
             high, low = (likelihood(jnp.zeros(self.p), jnp.full_like(rows.y, end), rows)[1] for end in (_FAR, -_FAR))
             return (moves > _NO_MOVE) & (high < 0)[None] | (moves < -_NO_MOVE) & (low > 0)[None]
 
-        return jnp.any((self.sample.count(contradicts) == 0) & (lengths > 0) & jnp.isfinite(lengths))
+        return jnp.any((self.sample.count(Columnwise(contradicts)) == 0) & (lengths > 0) & jnp.isfinite(lengths))
 
 
 def main_rows(rows: Any) -> Any:

@@ -72,7 +72,6 @@ class Misclassified(Generalised):
     linear: ClassVar[bool] = False  # pyright: ignore[reportIncompatibleMethodOverride]
     citation: ClassVar[str] = papers.CARROLL_AND_OTHERS
     command_help: ClassVar[str | None] = "family=logit; needs sensitivity=0.9,specificity=0.8 or --truth"
-    _allows_padding: ClassVar[bool] = True
 
     def __init__(self, family: str = "linear", sensitivity: Any = None, specificity: Any = None) -> None:
         require_choice("family", family, tuple(FAMILIES))
@@ -179,7 +178,7 @@ def _estimated_rates(model: IndexModel) -> _Rates:
         return combine(jnp.array([1.0, -slope]), model.partialled.residual(rows))[None]
 
     rates = jnp.divide(*sample.mean(Columnwise(terms)))
-    totals, squares = sample.count(lambda rows: (classes(rows), classes(rows) ** 2))
+    totals, squares = sample.count(Columnwise(lambda rows: (classes(rows), classes(rows) ** 2)))
     counts = totals**2 / squares  # the numbers of rows with equal probabilities that would tell as much
 
     def diagnose() -> dict[str, Test | Concern]:

@@ -23,7 +23,6 @@ class ORIV(CorrectedScore):
     replicate_rule: ClassVar[str] = "centred"
     citation: ClassVar[str] = papers.GILLEN_SNOWBERG_YARIV
     command_help: ClassVar[str | None] = "needs --replicate"
-    _allows_padding: ClassVar[bool] = True
 
     def __init__(self) -> None:
         super().__init__("linear")

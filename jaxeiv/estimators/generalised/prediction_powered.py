@@ -68,7 +68,6 @@ class PredictionPowered(Generalised):
     linear: ClassVar[bool] = False  # pyright: ignore[reportIncompatibleMethodOverride]
     citation: ClassVar[str] = papers.ANGELOPOULOS_EGAMI
     command_help: ClassVar[str | None] = "family=logit; needs --truth, takes --probability"
-    _allows_padding: ClassVar[bool] = True
 
     def __init__(self, family: str = "linear") -> None:
         require_choice("family", family, tuple(FAMILIES))

@@ -55,7 +55,6 @@ class SIMEX(WithErrors):
 
     citation: ClassVar[str] = papers.COOK_STEFANSKI
     command_help: ClassVar[str | None] = "family=logit, extrapolant=quadratic; needs error_cov=0.25 or --replicate"
-    _allows_padding: ClassVar[bool] = True
 
     def __init__(self, family: str = "linear", error_cov: Any = None, extrapolant: str = "quadratic") -> None:
         require_choice("extrapolant", extrapolant, tuple(_DEGREES))

@@ -102,7 +102,9 @@ class Validated:
             unusual = jnp.stack([true != 0, true != 1]) * is_validated(rows)[None, None]
             return relative_weight(rows), relative_weight(rows) ** 2, unusual
 
-        count, partly, impossible, certain, weights, squared, unusual = sample.count(lambda b: faults(b) + sizes(b))
+        count, partly, impossible, certain, weights, squared, unusual = sample.count(
+            Columnwise(lambda b: faults(b) + sizes(b))
+        )
         status = Status.require(partly == 0, Failure.PARTLY_VALIDATED, partly)
         status &= Status.require(impossible == 0, Failure.BAD_PROBABILITY, impossible)
         status &= Status.require(certain == 0, Failure.CERTAIN_BUT_NOT_VALIDATED, certain)

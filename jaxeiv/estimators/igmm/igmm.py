@@ -16,6 +16,7 @@ from jaxeiv.engine.compiling.users_code import Functions, TakesFunctions
 from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.estimator import Estimator, Solution
 from jaxeiv.engine.linalg import diagonal, inverse, whitener
+from jaxeiv.engine.primitives.linear_form import linear_form
 from jaxeiv.engine.primitives.regress import Regression
 from jaxeiv.engine.result import Concern, Test
 from jaxeiv.engine.rows.columns import Columnwise
@@ -31,7 +32,7 @@ from jaxeiv.engine.variance.diagnostics import criterion_test
 from jaxeiv.estimators.common import papers
 from jaxeiv.estimators.common.advice import robust_interval
 from jaxeiv.estimators.common.latent import latent_shares, misfit
-from jaxeiv.estimators.common.linear import SLOPE_NULL, all_coefficients, error_mix, linear_form, partial_out
+from jaxeiv.estimators.common.linear import SLOPE_NULL, error_mix, partial_out
 from jaxeiv.estimators.cumulant.equations import CumulantSystem
 from jaxeiv.estimators.igmm.banded_rays import BandedRays
 from jaxeiv.estimators.igmm.tilted_moments import TiltedMoments, search_problem, standardised
@@ -79,7 +80,6 @@ class IGMM(Estimator, TakesFunctions):
     identical_errors: ClassVar[bool] = True
     citation: ClassVar[str] = papers.BEN_MOSHE
     command_help: ClassVar[str | None] = "scale=, shift=, nodes="
-    _allows_padding: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -132,11 +132,13 @@ class IGMM(Estimator, TakesFunctions):
 
     def solve(self, sample: Sample) -> Solution:
         partialled, status = partial_out(sample)
-        slopes, found = sample.stage(lambda partialled: self._slopes(sample, partialled), partialled)
+        slopes, found = self._slopes(sample, partialled)
+        params = partialled.with_slopes(slopes)
+        slopes = params[: len(slopes)]
         extras = latent_shares(sample, partialled, slopes)
         return replace(
             found,
-            params=all_coefficients(partialled, slopes),
+            params=params,
             extras=extras,
             status=status & found.status,
             diagnose=lambda: {**found.diagnose(), **misfit(extras)},

@@ -9,7 +9,7 @@ from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.estimator import Estimator, Solution
 from jaxeiv.engine.rows.row import Row
 from jaxeiv.engine.sample import Sample
-from jaxeiv.estimators.common.linear import all_coefficients, error_mix, partial_out
+from jaxeiv.estimators.common.linear import error_mix, partial_out
 
 
 class SetEnd(Estimator):
@@ -25,7 +25,6 @@ class SetEnd(Estimator):
     tau: Any
 
     heavy_tailed: ClassVar[bool] = True
-    _allows_padding: ClassVar[bool] = True
 
     def check(self, widths: dict[str, int], intercept: bool) -> None:
         if widths["x"] > 1:
@@ -49,7 +48,7 @@ class SetEnd(Estimator):
         gap, spread = covariance[1] / covariance[0, 0]  # r − a, and (r − a)² + s²
         move = tau * (jnp.sqrt((1 - tau**2) * spread + (tau * gap) ** 2) - tau * gap) / (1 - tau**2)
         return Solution(
-            all_coefficients(partialled, slope + move),
+            partialled.with_slopes(slope + move),
             status=point.status,
             leverage=point.leverage,
             linear_form=point.linear_form,

@@ -20,7 +20,7 @@ from jaxeiv.engine.rows.row import Row
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.solving.optimum import Optimum
 from jaxeiv.engine.solving.problem import Problem
-from jaxeiv.engine.variance.diagnostics import distance_test, only_if
+from jaxeiv.engine.variance.diagnostics import distance_test
 from jaxeiv.estimators.common import papers
 from jaxeiv.estimators.common.advice import robust_interval
 from jaxeiv.estimators.common.instrumented import (
@@ -67,7 +67,6 @@ class Lewbel(Estimator):
     equivariant: ClassVar[bool] = True
     citation: ClassVar[str] = papers.LEWBEL_2012
     command_help: ClassVar[str | None] = "method=2sls|gmm2s|gmm|liml|fuller; takes --drivers and --instruments"
-    _allows_padding: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         require_choice("method", self.method, ("2sls", "gmm2s", "gmm", "liml", "fuller"))
@@ -197,7 +196,7 @@ def _joint_gmm(model: Instrumented) -> Solution:
         if len(first.cross) > len(slopes):
             covariance = sample.covariance(problem.terms(start), optimum.covariance)
             test = distance_test(optimum.conditions, optimum.jacobian, covariance, sample.units)
-            found["overid"] = only_if(model.count > len(slopes), test)
+            found["overid"] = test
         return found
 
     count = model.design_width * (1 + len(slopes)) + model.count + sample.width(drivers_of)

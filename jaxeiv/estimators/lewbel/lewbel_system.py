@@ -70,7 +70,6 @@ class LewbelSystem(Estimator, TakesFunctions):
     heavy_tailed: ClassVar[bool] = True
     citation: ClassVar[str] = papers.LEWBEL_2012
     command_help: ClassVar[str | None] = "branch=stable; needs two or more --drivers"
-    _allows_padding: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         require_choice("branch", self.branch, ("stable", "negative", "positive"))
@@ -113,11 +112,12 @@ class LewbelSystem(Estimator, TakesFunctions):
         if self.means is not None:
             return solve_with_means(sample, self.means, self.init, self.branch, self.uncorrelated, self.triangular)
         reduced, status = partial_out(sample)
-        slopes, found = sample.stage(lambda reduced: self._slopes(sample, reduced), reduced)
+        slopes, found = self._slopes(sample, reduced)
+        slopes = sample.bottleneck(slopes)
         first = reduced.unshifted(jnp.stack([-slopes[0], 1.0]))
         mix, offset, absent = jnp.stack([1.0, -slopes[1]]), 0.0, np.array(self.excluded, dtype=int)
         if self.excluded:  # least squares without those controls
-            precision = reduced.solve(sample, jnp.eye(len(first))[:, absent])
+            precision = reduced.solve(jnp.eye(len(first))[:, absent])
             offset = -precision @ inverse(precision[absent])[0] @ reduced.coefficients[absent] @ mix
         second = reduced.unshifted(mix, offset)[np.setdiff1d(np.arange(len(first)), absent)]
         params = jnp.concatenate([slopes[:1], first, slopes[1 : 2 - self.triangular], second])

@@ -14,7 +14,7 @@ from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.solving.problem import enough_units
 from jaxeiv.engine.status import Status
 from jaxeiv.engine.variance.concerns import WEAK_F
-from jaxeiv.engine.variance.diagnostics import distance_test, only_if
+from jaxeiv.engine.variance.diagnostics import distance_test
 from jaxeiv.estimators.lewbel.heteroskedasticity import drivers_of
 from jaxeiv.estimators.lewbel.system_variances import Variances, doubt_of_branch, error_product, roots
 
@@ -33,7 +33,7 @@ class SlopeConditions:
         self._sample, self._reduced, self._variances = sample, reduced, Variances.of(sample, reduced, uncorrelated)
         self._absent, self._free, k = np.array(excluded, dtype=int), slice(2 - triangular), len(reduced.coefficients)
         self._exclusions = reduced.coefficients[self._absent]
-        self._precision = reduced.solve(sample, jnp.eye(k)[:, self._absent]) if excluded else jnp.zeros((k, 0))
+        self._precision = reduced.solve(jnp.eye(k)[:, self._absent]) if excluded else jnp.zeros((k, 0))
         self._overidentified = len(self._variances.cross) + len(excluded) > self._free.stop  # with any padding
         count = sample.width(drivers_of) + uncorrelated + len(excluded)
         self._testable = count > self._free.stop
@@ -74,7 +74,7 @@ class SlopeConditions:
         covariance = self._sample.covariance(self._terms(error_product(slopes), slopes[1]))
         if self._overidentified:
             test = distance_test(self._conditions(slopes), jacobian, covariance, self._sample.units)
-            found["overid"] = only_if(self._testable, test)
+            found["overid"] = test
         if branch is not None:
             bread = inverse(jacobian.T @ inverse(covariance)[0] @ jacobian)[0]
             found["branch"] = doubt_of_branch(slopes, bread, branch)

@@ -132,7 +132,7 @@ class Variances:
             drivers, products = self.factors(rows, residual)
             return pairs(drivers, combine(combinations, products))
 
-        return self.reduced.mean(self.sample, own)[1]
+        return self.reduced.mean(Columnwise(own))[1]
 
     def least_predictable(self, root: Float[Array, "d d"] | None = None) -> Float[Array, "3"]:
         """The combination of unit variance that makes ``root @ cross`` smallest; by default, that of the least R².

@@ -14,13 +14,14 @@ from jaxeiv.engine.boundary.snapshot import with_fields
 from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.estimator import Estimator, Solution
 from jaxeiv.engine.linalg import general_inverse, whitener
+from jaxeiv.engine.primitives.linear_form import linear_form
 from jaxeiv.engine.result import Concern, Estimate
 from jaxeiv.engine.rows.columns import combine
 from jaxeiv.engine.rows.row import Row
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.status import Failure, Status
 from jaxeiv.estimators.common import papers
-from jaxeiv.estimators.common.linear import all_coefficients, error_mix, linear_form, partial_out
+from jaxeiv.estimators.common.linear import error_mix, partial_out
 from jaxeiv.estimators.lines.signal import faint_signal
 
 _VERTICAL = 1e-12  # the share of a regressor's variance that is signal
@@ -48,7 +49,6 @@ class Deming(Estimator, TakesLabels):
 
     citation: ClassVar[str] = papers.DEMING_1943
     command_help: ClassVar[str | None] = "ratio=1, the variance of the error in y over that in x"
-    _allows_padding: ClassVar[bool] = True
 
     def __init__(self, ratio: Any = 1.0) -> None:
         self.labelled = Labelled.of("ratio", ratio)
@@ -85,7 +85,7 @@ class Deming(Estimator, TakesLabels):
         def true_values(rows: Row) -> Float[Array, "p b"]:
             """The regressors less the part of their errors that the residual reveals."""
             residual = partialled.residual(rows)
-            return residual[:-1] + (relative * slopes / own_variance)[:, None] * combine(mix, residual)[None]
+            return residual[:-1] + relative * slopes / own_variance * (mix @ residual)
 
         def signal(direction: Array, rows: Row) -> Array:
             residual, noise = partialled.residual(rows), direction**2 @ relative / own_variance
@@ -98,13 +98,13 @@ class Deming(Estimator, TakesLabels):
         unbiased = variance * sample.nobs / (sample.nobs - used)
         finite = sample.once(lambda: jnp.all((jnp.diag(bread) > 0) & (_VERTICAL * jnp.diag(bread * within) < 1)))
         return Solution(
-            all_coefficients(partialled, slopes),
+            partialled.with_slopes(slopes),
             {"error_variance": unbiased * relative, "outcome_variance": unbiased},
             Status.require(jnp.all(relative > 0), Failure.BAD_OPTION)
             & status
             & Status.require(finite, Failure.NO_BEST_LINE),
             diagnose,
-            linear_form=lambda: linear_form(partialled, slopes, lambda rows: combine(bread, true_values(rows))),
+            linear_form=lambda: linear_form(partialled, slopes, lambda rows: bread @ true_values(rows)),
         )
 
     def error_variances(self, estimate: Estimate) -> Float[np.ndarray, "1 p+1"]:

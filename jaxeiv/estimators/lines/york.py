@@ -16,6 +16,7 @@ from jaxeiv.engine.boundary.snapshot import with_fields
 from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.estimator import Estimator, Solution
 from jaxeiv.engine.linalg import inverse
+from jaxeiv.engine.primitives.linear_form import coefficient_jacobian
 from jaxeiv.engine.result import Concern, Estimate, Test
 from jaxeiv.engine.rows.columns import Columnwise, add_up, combine, scaled
 from jaxeiv.engine.rows.row import Row
@@ -24,7 +25,7 @@ from jaxeiv.engine.solving.minimum import Minimum, find_minimum
 from jaxeiv.engine.status import Failure, Status
 from jaxeiv.engine.variance.leverage import LinearForm, LinearRows
 from jaxeiv.estimators.common import error_covariance, papers
-from jaxeiv.estimators.common.linear import all_coefficients, coefficient_covariance, coefficient_jacobian, partial_out
+from jaxeiv.estimators.common.linear import all_coefficients, coefficient_covariance, partial_out
 from jaxeiv.estimators.lines.distances import Distances
 from jaxeiv.estimators.lines.fixed_points import with_fixed_points
 from jaxeiv.estimators.lines.signal import faint_signal
@@ -78,7 +79,6 @@ class York(Estimator, TakesLabels):
     has_iid: ClassVar[bool] = True
     citation: ClassVar[str] = papers.YORK_2004
     command_help: ClassVar[str | None] = "error_cov=vx,outcome_variance=vy,cross_cov=0: numbers or columns of variances"
-    _allows_padding: ClassVar[bool] = True
 
     def __init__(self, error_cov: Any, outcome_variance: Any, cross_cov: Any = None) -> None:
         if error_cov is None or outcome_variance is None:
@@ -182,7 +182,7 @@ class York(Estimator, TakesLabels):
             missed = errors.exact & (distances.squares(theta, rows) > 1)
             return [jnp.broadcast_to(one, rows.y.shape) for one in (errors.impossible, errors.exact, missed)]
 
-        impossible, exact, missed = sample.count(faults)
+        impossible, exact, missed = sample.count(Columnwise(faults))
         impossible = jnp.where(exact < sample.nobs * (1 - 1e-12), impossible, exact)
         status = Status.require(impossible == 0, Failure.IMPOSSIBLE_ERRORS, impossible) & status
         status &= Status.require(minimum.status.code == 0, Failure.NO_BEST_LINE)
@@ -230,4 +230,4 @@ def _linear_form(distances: Distances, minimum: Minimum) -> LinearForm:
         regressors = scaled(jnp.concatenate([rows.x, rows.controls, constant]), root)
         return LinearRows(basis, points.residual * root, add_up(basis * moved), regressors)
 
-    return LinearForm(coefficient_jacobian(distances.basis), of_rows)
+    return LinearForm(coefficient_jacobian(distances.basis), Columnwise(of_rows))

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxeiv.engine.estimator import Solution
 from jaxeiv.engine.linalg import inverse, whitener
-from jaxeiv.engine.primitives.regress import Regression, regress
+from jaxeiv.engine.primitives.regress import Regression
 from jaxeiv.engine.result import Concern, Test
 from jaxeiv.engine.rows.columns import Columnwise, combine, pairs, scaled, shifted, stored
 from jaxeiv.engine.rows.row import Row
@@ -19,7 +19,7 @@ from jaxeiv.engine.solving.problem import enough_units
 from jaxeiv.engine.status import Failure, Status
 from jaxeiv.engine.variance.concerns import WEAK_F
 from jaxeiv.engine.variance.diagnostics import distance_test
-from jaxeiv.estimators.common.first_stage import first_stage_strength, first_stage_variables
+from jaxeiv.estimators.common.first_stage import first_stage_strength, regress_on_instruments
 from jaxeiv.estimators.common.latent import negative_variance
 from jaxeiv.estimators.common.tolerances import COLLINEAR, REPRODUCED
 from jaxeiv.moments.recursions import error_cumulants, reduced_form_conditions, structural_coefficients
@@ -61,7 +61,7 @@ class _ReducedForm(NamedTuple):
 def from_instruments(sample: Sample, partialled: Regression, degree: int) -> tuple[Solution, Float[Array, "p"]]:
     """The polynomial in ``x`` less an origin, and that origin. ``partialled`` regresses (x, y) on the controls."""
     pivot, p = sample.pivot, len(sample.pivot.x)
-    first = regress(sample, *first_stage_variables)
+    first = regress_on_instruments(sample)
     # The estimate depends on the origins of x and y, so influences go through their means.
     means = sample.mean(Columnwise(lambda rows: _shifted(sample, rows)), known=jnp.zeros(p + 1 + len(pivot.controls)))
     shift = sample.given(means)
@@ -187,7 +187,7 @@ def _reduced_form(
     square, with_design, with_outcome, with_products = jnp.split(means, [wide, wide + k, wide + k + 1], axis=1)
     with_products = with_products.reshape(wide * p, k)  # with x times y, then with x times each control
     through_controls = jnp.pad(with_products[:, 1:].T, ((0, 1), (0, 0)))
-    solved = partialled.solve(sample, jnp.hstack([with_design[1:m].T, through_controls]))
+    solved = partialled.solve(jnp.hstack([with_design[1:m].T, through_controls]))
     on_controls, leak = solved[:, : m - 1], solved[:, m - 1 :]
     (within, own), (precision, distinct) = inverse(square[1:m, 1:m] - with_design[1:m] @ on_controls), inverse(square)
     slopes = within @ with_outcome[1:m, 0]
@@ -210,4 +210,4 @@ def _reduced_form(
     status = Status.require(
         jnp.all(distinct > 0) & jnp.all(left > COLLINEAR), Failure.INSTRUMENTS_TOO_COARSE, degree + 2
     )
-    return _ReducedForm(coefficients, first.mean(sample, moments)[1], response, square[0, :m], on_controls, status)
+    return _ReducedForm(coefficients, first.mean(Columnwise(moments))[1], response, square[0, :m], on_controls, status)

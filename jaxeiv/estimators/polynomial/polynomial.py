@@ -45,7 +45,6 @@ class Polynomial(Estimator):
     replicate_rule: ClassVar[str] = "several"
     citation: ClassVar[str] = papers.HAUSMAN_AND_OTHERS
     command_help: ClassVar[str | None] = "degree=2; needs --replicate or --instruments"
-    _allows_padding: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         require_whole("degree", self.degree, 1, max(_MOST_REGRESSORS))

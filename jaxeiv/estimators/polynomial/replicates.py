@@ -64,7 +64,7 @@ def from_replicates(sample: Sample, partialled: Regression, degree: int) -> tupl
     terms = Columnwise(partial(_terms, sample, partialled, degree, lambda rows: shifted(replicate(rows), origin)))
     observed = sample.mean(terms)
     latent, shift, pairs = _recover(observed, degree), observed.with_x[0], _pairs(p, degree)
-    on_controls = partialled.solve(sample, latent.with_design)
+    on_controls = partialled.solve(latent.with_design)
     within = latent.square - latent.with_design.T @ on_controls
     slopes = general_inverse(within) @ (latent.with_outcome - partialled.coefficients[:, -1] @ latent.with_design)
     params = jnp.append(slopes, partialled.unshifted(jnp.eye(p + 1)[p], -on_controls @ slopes))
