@@ -109,7 +109,7 @@ class Means:
 
     def may_hold(self, unused: Bool[Array, "k"]) -> Bool[Array, ""]:
         """Whether parameters that move nothing may be those of padded controls. If not, they are not identified."""
-        padded = self._table.padding is not None and self._table.padding.parameters > 0
+        padded = self._table.padding is not None and self._table.padding.columns.controls.any()
         return ~unused.any() | padded & ~unused.all()
 
     @property
