@@ -26,7 +26,7 @@ from jaxeiv.engine.run import Inputs, evaluate
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.solving.optimizers import Optimizer
 from jaxeiv.engine.solving.problem import Problem
-from jaxeiv.engine.solving.user_moments import as_weighting, real_problem, require_functions, solve_gmm
+from jaxeiv.engine.solving.user_moments import as_weighting, mean_shapes, real_problem, require_functions, solve_gmm
 from jaxeiv.engine.status import Failure
 from jaxeiv.engine.variance.covariance import Covariance
 
@@ -147,10 +147,9 @@ class UserMoments(Estimator, TakesFunctions):
 
     def traced_functions(self, row: PyTree) -> Functions:
         node = () if self.nodes is None else (jax.ShapeDtypeStruct(self.nodes.shape[1:], self.nodes.dtype),)
-        moments, transform = traced(self.moments, self.init, share_shapes(row, self.shares), *node), None
-        if self.transform is not None:
-            means = jax.tree.map(_as_mean, moments.graph.results)
-            transform = traced(self.transform, self.init, means, *node)
+        args = self.init, share_shapes(row, self.shares), *node
+        moments = traced(self.moments, *args)
+        transform = self.transform and traced(self.transform, self.init, mean_shapes(moments, *args), *node)
         return {"moments": moments, "transform": transform, "optimizer": keyed_optimizer(self.optimizer, self.init)}
 
     def problem(self, sample: Sample) -> Problem:
@@ -170,10 +169,6 @@ class UserMoments(Estimator, TakesFunctions):
             diagnose=lambda: {"overid": found.overid} if found.overidentified else {},
             textbook=lambda _: found.efficient_covariance,
         )
-
-
-def _as_mean(term: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(term.shape, complex if jnp.issubdtype(term.dtype, jnp.complexfloating) else float)
 
 
 def _with_weighting(model: UserMoments, row: PyTree) -> UserMoments:

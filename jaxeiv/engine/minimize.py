@@ -20,7 +20,7 @@ from jaxeiv.engine.rows.shares import share_shapes, validated_shares, with_share
 from jaxeiv.engine.run import evaluate
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.solving.optimizers import Optimizer
-from jaxeiv.engine.solving.user_loss import MeanLoss, require_loss
+from jaxeiv.engine.solving.user_loss import MeanLoss, require_loss, solve_loss
 from jaxeiv.engine.status import Failure
 from jaxeiv.engine.variance.covariance import Covariance
 
@@ -104,7 +104,7 @@ class UserLoss(Estimator, TakesFunctions):
         return lambda params, row: self.loss(params, with_shares(row, shares))
 
     def solve(self, sample: Sample) -> Solution:
-        found = sample.minimize(self.loss_on(sample), self.init, self.optimizer, max_steps=self.max_steps)
+        found = solve_loss(sample, self.loss_on(sample), self.init, self.optimizer, self.max_steps)
         return Solution(found.params, status=found.status, progress=found.progress)
 
 

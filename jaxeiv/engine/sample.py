@@ -9,6 +9,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxeiv.engine.boundary.checks import require_search_options
+from jaxeiv.engine.compiling.traced import in_either_mode
 from jaxeiv.engine.means import Means
 from jaxeiv.engine.pytrees import as_parameters, as_read_by
 from jaxeiv.engine.solving.gauss_newton import least_squares
@@ -16,7 +17,14 @@ from jaxeiv.engine.solving.optimizers import Optimizer
 from jaxeiv.engine.solving.optimum import Optimum, iterate, solve_weighted
 from jaxeiv.engine.solving.problem import Problem
 from jaxeiv.engine.solving.user_loss import FoundByMinimize, require_loss, solve_loss
-from jaxeiv.engine.solving.user_moments import FoundByGMM, as_weighting, real_problem, require_functions, solve_gmm
+from jaxeiv.engine.solving.user_moments import (
+    FoundByGMM,
+    as_weighting,
+    mean_shapes,
+    real_problem,
+    require_functions,
+    solve_gmm,
+)
 from jaxeiv.engine.solving.weight_matrix import WeightMatrix
 
 Covariance = Float[Array, "... m m"] | WeightMatrix
@@ -68,6 +76,8 @@ class Sample(Means):
             return terms if transform is None else transform(params, terms)
 
         init = as_parameters(as_read_by(init, [of_one_row]))
+        moments = in_either_mode(moments, init, self.row_shapes)
+        transform = transform and in_either_mode(transform, init, mean_shapes(moments, init, self.row_shapes))
         problem = real_problem(self, moments, init, transform, optimizer, max_steps)
         return solve_gmm(problem, init, as_weighting(weighting, lambda: of_one_row(init)))
 
@@ -90,7 +100,7 @@ class Sample(Means):
         require_loss(loss)
         require_search_options(optimizer, max_steps)
         init = as_parameters(as_read_by(init, [lambda params: loss(params, self._blank_row)]))
-        return solve_loss(self, loss, init, optimizer, max_steps)
+        return solve_loss(self, in_either_mode(loss, init, self.row_shapes), init, optimizer, max_steps)
 
     def minimum_distance(
         self,
@@ -129,7 +139,7 @@ class Sample(Means):
         """
         theta, unravel = ravel_pytree(start)
         return unravel(
-            self.detached(lambda: least_squares(lambda at: residual(unravel(at)).ravel(), theta, max_steps).theta)
+            self.detached(lambda: least_squares(lambda at: residual(unravel(at)).ravel(), theta, max_steps, 1.0).theta)
         )
 
     @property

@@ -86,6 +86,18 @@ def test_a_category_with_one_outcome_is_a_failure_however_the_loss_is_written(lo
         assert not eiv.minimize(loss, START, DATA | {"x": np.column_stack([scale * dummy, DATA["x"][:, 1:]])}).ok
 
 
+@pytest.mark.slow
+def test_a_dummy_for_one_row_is_a_minimum_unless_another_parameter_has_levelled_out():
+    def loss(b, row):
+        index = row["x"] @ b
+        return jnp.log(1 + jnp.exp(index)) - row["y"] * index
+
+    single, y = np.arange(N) == N - 1, np.append(DATA["y"][:-1], 0.9)
+    for ok, dummy in (True, np.arange(N) < 60), (False, (y == 1) & (np.arange(N) < 60)):
+        for scale in 1.0, 1e3:
+            assert eiv.minimize(loss, START, {"y": y, "x": np.column_stack([scale * dummy, single, ONES])}).ok == ok
+
+
 def test_collinear_columns_are_a_failure():
     assert "do not identify" in fit(DATA | {"x": DATA["x"][:, [0, 0, 2]]}).status.message
 

@@ -170,6 +170,21 @@ def test_a_first_stage_is_gmm_itself():
         assert_allclose(one, other, rtol=1e-8)
 
 
+@pytest.mark.slow
+def test_a_function_with_only_a_reverse_mode_derivative_may_use_an_earlier_stage():
+    exp = jax.custom_vjp(lambda value: jnp.exp(value))
+    exp.defvjp(lambda value: (exp(value),) * 2, lambda result, change: (result * change,))
+
+    def log_variance(sample):
+        mean = sample.mean(lambda row: row.x[0])
+        level = sample.minimize(lambda t, row: exp(t) - t * (row.x[0] - mean) ** 2, 0.0).params
+        return sample.gmm(lambda t, row: exp(t + level) - row.y, 0.0, lambda t, gap: gap * exp(t))
+
+    ours, squares = eiv.estimate(OneSearch(log_variance), **DATA), (DATA["x"] - DATA["x"].mean()) ** 2
+    assert_allclose(ours.params, np.log(DATA["y"].mean() / squares.mean()), rtol=1e-8)
+    assert_allclose(ours.bse, np.std(DATA["y"] / DATA["y"].mean() - squares / squares.mean()) / N**0.5, rtol=1e-5)
+
+
 def symmetric(sample):
     """The variance, with the restriction of no skewness. Centring takes 60% of the third moment's variance."""
     mean = sample.mean(lambda row: row.x[0])

@@ -59,6 +59,11 @@ def traced(fn: Callable[..., PyTree], *examples: PyTree) -> Traced:
     return trace.keyed(flat, with_derivative="custom_" in text)
 
 
+def in_either_mode(fn: Callable[..., PyTree], *examples: PyTree) -> Callable[..., PyTree]:
+    """``fn`` itself, or `traced` if only that can be differentiated in forward mode."""
+    return traced(fn, *examples) if "custom_vjp" in str(_Trace.of(fn, shapes_of(examples)).closed) else fn
+
+
 def traced_program(fn: Callable[[list], PyTree], arrays: list, transformed: bool) -> Traced:
     """The same for a whole program, which the caller may yet differentiate if it is being ``transformed``."""
     trace = _Trace.of(fn, (arrays,))

@@ -1,20 +1,19 @@
-"""Minimising a sum of squares, by damped Gauss-Newton steps or with an optax optimizer."""
+"""Minimising a sum of squares by damped Gauss-Newton steps."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import cho_solve
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float
 
 from jaxeiv.engine.linalg import cholesky, scale_of
-from jaxeiv.engine.solving.optimizers import Optimizer, Slope, search_with
 from jaxeiv.engine.solving.search import CLOSE_ENOUGH, ROUNDING, Point, Search, Trial, search
 from jaxeiv.engine.status import Failure, Status
 
-_TOLERANCE = 1e-7  # of the distance to the minimum, in standard errors
+TOLERANCE = 1e-7  # of the distance to the minimum, in standard errors
 _STEPS = 200
 
 Residual = Callable[[Float[Array, "k"]], Float[Array, "m"]]
@@ -68,7 +67,7 @@ class GaussNewton(NamedTuple):
     estimate of the curvature that it leaves out (Dennis, Gay and Welsch 1981) saves most of those passes.
     """
 
-    noise: Array | float
+    noise: Array | float  # the sampling error of an entry of the residual, or 0 if it is not known
 
     def init(self, start: Array) -> _State:
         return _State(jnp.zeros((len(start),) * 2), jnp.zeros_like(start), jnp.array(1e-5), jnp.zeros(()))
@@ -92,7 +91,7 @@ class GaussNewton(NamedTuple):
         left = jnp.where(closing, at.gap * jnp.minimum(at.gap / trial.old.at.gap, 1.0), at.gap)
         moved = jnp.linalg.norm(at.jacobian * (target - trial.new.theta)[None])
         still = moved <= 1e-14 * at.size + 1e-13 * self.noise
-        done = still | ~jnp.isfinite(left) | (left <= _TOLERANCE * at.unit(self.noise))
+        done = still | ~jnp.isfinite(left) | (left <= TOLERANCE * at.unit(self.noise))
         return jnp.where(done & ~(left < at.gap), theta, target), _State(second_order, scale, damping, left), done
 
 
@@ -107,42 +106,14 @@ def _secant(state: _State, trial: Trial) -> Float[Array, "k k"]:
     return jnp.where(near, state.second_order + update, 0.0)
 
 
-def least_squares(
-    residual: Residual,
-    start: PyTree,
-    max_steps: int | None = None,
-    optimizer: Optimizer | None = None,
-    noise: Array | float = 1.0,
-    loss_scale: Array | float = 1.0,
-) -> Search:
-    """Minimise the squared norm of ``residual``. Call it under `Means.detached`.
-
-    Args:
-        residual: A function of the flattened parameters.
-        start: The parameters to start from.
-        max_steps: By default 200 Gauss-Newton steps, or 10,000 of an optax optimizer.
-        optimizer: An optax optimizer, or None for damped Gauss-Newton steps.
-        noise: The sampling error of an entry of the residual, or 0 if it is not known.
-        loss_scale: Multiplies the loss that an optax optimizer sees, so that its step sizes need not depend on n.
-    """
-    if optimizer is None:
-        theta = ravel_pytree(start)[0]
-        found = search(lambda theta: Misfit.of(residual, theta), GaussNewton(noise), theta, max_steps or _STEPS)
-        return found._replace(at=found.at._replace(gap=found.state.left))
-
-    def slope(theta: Array) -> Slope:
-        at = Misfit.of(residual, theta)
-        return Slope(loss_scale * at.value, loss_scale * at.residual @ at.jacobian, at)
-
-    def spread(point: Point) -> Array:
-        return (loss_scale * (at := point.at.source).unit(noise)) ** 2 * at.jacobian.T @ at.jacobian
-
-    found = search_with(optimizer, slope, spread, _TOLERANCE, start, max_steps)
-    return found._replace(at=found.at.source)
+def least_squares(residual: Residual, start: Float[Array, "k"], max_steps: int | None, noise: Array | float) -> Search:
+    """Minimise the squared norm of ``residual``. The gap at the end is the one that is expected to remain."""
+    found = search(partial(Misfit.of, residual), GaussNewton(noise), start, max_steps or _STEPS)
+    return found._replace(at=found.at._replace(gap=found.state.left), state=None)
 
 
 def converged(found: Search, noise: Array | float = 1.0) -> Status:
-    """Whether `least_squares` ended within a thousandth of a standard error of a minimum."""
+    """Whether a search whose criterion is a `Misfit` ended within a thousandth of a standard error of a minimum."""
     return Status.require(jnp.isfinite(found.at.gap), Failure.NOT_FINITE_START) & Status.require(
         found.at.gap <= CLOSE_ENOUGH * noise + 1e-12 * found.at.size, Failure.NOT_CONVERGED, found.steps
     )

@@ -13,9 +13,9 @@ from jaxtyping import Array, Float, PyTree
 from jaxeiv.engine.means import Means
 from jaxeiv.engine.rows import summands
 from jaxeiv.engine.rows.columns import Columnwise, on_columns, shifted
-from jaxeiv.engine.solving.gauss_newton import Misfit, converged, least_squares
-from jaxeiv.engine.solving.optimizers import Optimizer
-from jaxeiv.engine.solving.search import Search
+from jaxeiv.engine.solving.gauss_newton import TOLERANCE, Misfit, converged, least_squares
+from jaxeiv.engine.solving.optimizers import Optimizer, Slope, search_with
+from jaxeiv.engine.solving.search import Point, Search
 from jaxeiv.engine.solving.subsample import Exploration, explore
 from jaxeiv.engine.status import Failure, Status
 
@@ -62,7 +62,7 @@ class Problem:
         return Columnwise(lambda rows: linear(jax.tree.map(shifted, summands.dense(moments(rows)), means)))
 
     def search(self, start: PyTree, root: Callable[[PyTree], Array], noise: Array | float = 1.0) -> Search:
-        """Minimise the norm of ``root(params) @ conditions``, as `least_squares` does."""
+        """Minimise the norm of ``root(params) @ conditions``, with ``noise`` as in `GaussNewton`."""
         theta, unravel = ravel_pytree(start)
 
         def residual(theta: Array) -> Array:
@@ -72,8 +72,19 @@ class Problem:
             at = Misfit.of(residual, theta)
             end = at._replace(residual=at.residual + at.jacobian @ at.step, gap=jnp.where(at.gap < jnp.inf, 0, at.gap))
             return Search(theta + at.step, end, jnp.array(1), None)
-        loss_scale = jnp.where(noise > 0, 1 / self.sample.nobs, 1.0)
-        return least_squares(residual, start, self.max_steps, self.optimizer, noise, loss_scale)
+        if self.optimizer is None:
+            return least_squares(residual, theta, self.max_steps, noise)
+        scale = jnp.where(noise > 0, 1 / self.sample.nobs, 1.0)  # so that an optimizer's steps need not depend on n
+
+        def slope(theta: Array) -> Slope:
+            at = Misfit.of(residual, theta)
+            return Slope(scale * at.value, scale * at.residual @ at.jacobian, at)
+
+        def spread(point: Point) -> Array:
+            return (scale * (at := point.at.source).unit(noise)) ** 2 * at.jacobian.T @ at.jacobian
+
+        found = search_with(self.optimizer, slope, spread, TOLERANCE, start, self.max_steps)
+        return found._replace(at=found.at.source, state=None)
 
     def explore(
         self, starts: Sequence[PyTree], root: Array, noise: Array | float = 1.0, afar: Array | bool = True
@@ -86,7 +97,7 @@ class Problem:
             found = replace(self, sample=rows).search(unravel(start), lambda _: root * jnp.sqrt(share), noise)
             squares = 2 * found.at.value
             good = converged(found, jnp.where(noise > 0, noise, jnp.sqrt(squares))).code == 0
-            return found._replace(state=None), jnp.where(good, squares / share, jnp.inf)
+            return found, jnp.where(good, squares / share, jnp.inf)
 
         return explore(self.sample, attempt, jnp.stack([ravel_pytree(start)[0] for start in starts]), afar)
 

@@ -1,6 +1,7 @@
 """The one start on a subsample: a large sample takes its first steps, and compares starts, on a part of its rows."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -53,30 +54,24 @@ def explore(
     """
     count = len(starts)
     stride = sample.stride_for(_ROWS if count == 1 else _ROWS_TO_COMPARE)
+    if stride == 1 or stride * count < _LEAST_SAVING:
+        searches, criteria = lax.map(partial(attempt, sample), starts)
+        ends = jnp.where(criteria[:, None] < jnp.inf, searches.theta, jnp.nan)
+        return Exploration(jax.tree.map(lambda a: a[jnp.argmin(criteria)], searches), ends, criteria)
 
     @jax.jit
     def on_rows(start: Array, exploring: Array) -> tuple[Search, Array]:
         return attempt(sample.thinned(jnp.where(exploring, stride, 1)), start)
 
-    def advance(carry: tuple) -> tuple:
-        number, _, (searches, criteria) = carry
-        exploring, lowest = number < count, jnp.argmin(criteria[:count])
-        following = (number == count) & jnp.isfinite(criteria[lowest])
-        start = jnp.where(following, searches.theta[lowest] + lead, starts[jnp.where(exploring, number, 0)])
+    def advance(carry: tuple[Array, Array, Exploration]) -> tuple[Array, Array, Exploration]:
+        number, _, (_, ends, criteria) = carry
+        exploring, following = number < count, (number == count) & (criteria.min() < jnp.inf)
+        start = jnp.where(following, ends[jnp.argmin(criteria)] + lead, starts[jnp.where(exploring, number, 0)])
         found, criterion = on_rows(start, exploring)
-        tried = jax.tree.map(lambda old, new: old.at[number].set(new), (searches, criteria), (found, criterion))
-        failed = ~jnp.isfinite(criterion)
-        return number + 1, jnp.where(exploring, needed | failed, following & failed), tried
+        own, failed = jnp.arange(count) == number, criterion == jnp.inf
+        ends = jnp.where(own[:, None], jnp.where(failed, jnp.nan, found.theta)[None], ends)
+        so_far = Exploration(found, ends, jnp.where(own, criterion, criteria))
+        return number + 1, jnp.where(exploring, needed | failed, following & failed), so_far
 
-    if stride > 1 and stride * count >= _LEAST_SAVING:
-        room = jax.tree.map(lambda a: jnp.stack([a] * (count + 2)), blank(on_rows, starts[0], jnp.array(True)))
-        first = jnp.where(afar, 0, count + 1), jnp.array(True), room
-        made, _, (searches, criteria) = lax.while_loop(lambda carry: carry[1], advance, first)
-        best = made - 1
-    elif count > 1:
-        searches, criteria = lax.map(lambda start: attempt(sample, start), starts)
-        best = jnp.argmin(criteria)
-    else:
-        (searches, criteria), best = jax.tree.map(lambda a: a[None], attempt(sample, starts[0])), 0
-    ends = jnp.where(jnp.isfinite(criteria)[:, None], searches.theta, jnp.nan)
-    return Exploration(jax.tree.map(lambda a: a[best], searches), ends[:count], criteria[:count])
+    nothing = Exploration(blank(on_rows, starts[0], jnp.array(True))[0], starts, jnp.full(count, jnp.inf))
+    return lax.while_loop(lambda carry: carry[1], advance, (jnp.where(afar, 0, count), jnp.array(True), nothing))[2]

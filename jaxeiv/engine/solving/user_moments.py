@@ -57,14 +57,11 @@ def real_problem(
 ) -> Problem:
     """The problem in real numbers. If there are ``nodes``, the functions take one as their last argument."""
 
-    def own_terms(params: PyTree, row: Any, *node: Array) -> PyTree:
-        return _plain_arrays(moments(params, row, *node))
-
-    shape = jax.eval_shape(lambda row: own_terms(init, row, *() if nodes is None else nodes[:1]), sample.row_shapes)
-    _, restore = real_parts(jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shape))
+    shapes = mean_shapes(moments, init, sample.row_shapes, *() if nodes is None else (nodes[0],))
+    _, restore = real_parts(jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes))
 
     def real_moments(params: PyTree, row: Any, *node: Array) -> Array:
-        return real_parts(own_terms(params, row, *node))[0]
+        return real_parts(_plain_arrays(moments(params, row, *node)))[0]
 
     def real_transform(params: PyTree, means: Array, *node: Array) -> Array:
         return means if transform is None else real_parts(transform(params, restore(means), *node))[0]
@@ -74,6 +71,12 @@ def real_problem(
 
     of_means = transform and at_nodes(real_transform, 0)
     return Problem(sample, at_nodes(real_moments, None), of_means, optimizer, max_steps)
+
+
+def mean_shapes(moments: Callable[..., PyTree], *args: PyTree) -> PyTree:
+    """The shapes and types of the means that a ``transform`` takes."""
+    terms = jax.eval_shape(lambda *args: _plain_arrays(moments(*args)), *args)
+    return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, jnp.promote_types(a.dtype, jnp.float64)), terms)
 
 
 def _plain_arrays(terms: PyTree) -> PyTree:
