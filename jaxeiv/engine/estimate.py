@@ -181,7 +181,7 @@ def check_widths(estimator: Estimator, widths: dict[str, int], intercept: bool) 
         needed = name == "x" or name in estimator.needs
         if needed and not width:
             raise InputError(f"{estimator} needs {name}")
-        if width and not needed and name not in estimator.accepts:
+        if width and not needed and name not in (*estimator.accepts, "kept_share"):
             raise InputError(
                 f"{estimator} would ignore {_shown(name)}; leave that out, or choose an estimator that uses it"
             )

@@ -69,11 +69,13 @@ def _encoder(old: dict[str, Any]) -> dict[str, Any]:
 
 
 def _arrays(inputs: Any) -> dict[str, Any]:
-    """A row's ``extra`` held either the bands, or an option that the estimator has too."""
+    """A row's ``extra`` held the bands, an option that the estimator has too, or else the errors' kept share."""
     table = inputs.table
     arrays = dict(zip(_ROW, table.rows, strict=False))
     arrays |= {"weights": table.weights, "counts": table.counts, "cluster": table.cluster}
     extra = arrays.pop("extra")
     banded = inputs.estimator.identical_errors and extra is not None and extra.dtype == np.bool_
+    if extra is not None and not banded and inputs.estimator.row_data(arrays["x"].shape[1]) is None:
+        arrays["kept_share"] = extra[:, None]
     absorbed = float(inputs.absorbed), float(getattr(inputs, "effects", inputs.absorbed))
     return arrays | {"bands": extra if banded else None, "intercept": inputs.intercept, "absorbed": absorbed}

@@ -12,8 +12,8 @@ from jaxeiv.formulas.view import DataView
 _LEAST_DF, _LEAST_SHARE = 30, 0.1  # of the differences between readings, that must be left within the groups
 
 
-def demeaned_readings(view: DataView, each: bool) -> tuple[Measurements, list[np.ndarray], np.ndarray | None]:
-    """The replicates and ``x`` less the fixed effects; and each row's kept share of an error, if not the usual one.
+def demeaned_readings(view: DataView, each: bool) -> tuple[Measurements, list[np.ndarray], np.ndarray]:
+    """The replicates and ``x`` less the fixed effects; and the share of an error's variance that each row keeps.
 
     If ``each`` reading is to have effects of its own, an error that lasts within a group goes with them. Otherwise all
     lose those of their mean, which leaves their differences whole.
@@ -29,8 +29,14 @@ def demeaned_readings(view: DataView, each: bool) -> tuple[Measurements, list[np
         rows_kept = np.full(len(view.rows), kept)
     else:
         pairs = [_together(effects, *pair, each) for pair in zip(view.raw.x.values(), own.replicates, strict=True)]
-        rows_kept = None
+        rows_kept = kept_shares(view)
     return replace(own, replicates=[rounds for _, rounds in pairs]), [x for x, _ in pairs], rows_kept
+
+
+def kept_shares(view: DataView) -> np.ndarray:
+    """The share of an independent error's variance that demeaning leaves in each row. Plain demeaning counts it all."""
+    assert view.effects is not None
+    return np.ones(len(view.rows)) if view.model.plain else view.effects.kept_variances(view.counts)[0]
 
 
 def has_own_effects(view: DataView) -> bool:

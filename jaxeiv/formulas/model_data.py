@@ -16,7 +16,7 @@ from jaxeiv.engine.run import Inputs, run
 from jaxeiv.engine.variance.covariance import HAC, Covariance, Textbook
 from jaxeiv.engine.variance.wild_bootstrap import WildBootstrap
 from jaxeiv.formulas.demeaning import band_codes, row_scale, stand_ins
-from jaxeiv.formulas.demeaning_readings import demeaned_readings
+from jaxeiv.formulas.demeaning_readings import demeaned_readings, kept_shares
 from jaxeiv.formulas.design import build
 from jaxeiv.formulas.measurements import Measurements
 from jaxeiv.formulas.padding import bucket, padded, stacked
@@ -86,11 +86,10 @@ def _packed(view: DataView, span: Span, estimator: Estimator, cov: Covariance) -
     size = bucket(len(view.rows) + own.outside_rows)
     # The wild bootstrap restricts each coefficient in turn, so they must be the formula's own.
     recoding = Recoding() if isinstance(cov, WildBootstrap) else Recoding.of(view, span, estimator)
-    y, bands = next(iter(within.y.values())), None
+    y, bands, kept = next(iter(within.y.values())), None, None
     x, controls = ([_with_outside(own, *item) for item in part.items()] for part in (within.x, within.controls))
     if effects is not None and own.replicates:
         own, x, kept = demeaned_readings(view, each=estimator.replicate_rule == "centred")
-        estimator = estimator if kept is None else estimator.with_row_data(kept)
     if effects is not None and own.offset is not None:
         own = replace(own, offset=effects.remove([own.offset])[0])
     x, controls = recoding.regressors(x, controls)
@@ -127,6 +126,7 @@ def _packed(view: DataView, span: Span, estimator: Estimator, cov: Covariance) -
         "counts": vector(counts),
         "cluster": cluster[:, 0] if cluster is not None and cluster.shape[1] == 1 else cluster,
         "bands": bands,
+        "kept_share": None if kept is None else matrix([kept]),
     }
     arrays = split(arrays) if is_split(view, estimator) else arrays
     arrays["intercept"] = view.model.intercept
@@ -183,8 +183,7 @@ def _on_rows(estimator: Estimator, view: DataView, table_rows: int) -> Estimator
         estimator = estimator.with_row_data(np.asarray(data)[view.rows])
     if view.effects is None:
         return estimator
-    kept = np.ones(len(view.rows)) if view.model.plain else view.effects.kept_variances(view.counts)[0]
-    return estimator.for_demeaned(list(view.raw.x.values()), view.mass, kept)
+    return estimator.for_demeaned(list(view.raw.x.values()), view.mass, kept_shares(view))
 
 
 def _padded(estimator: Estimator, p: int, size: int) -> Estimator:

@@ -138,7 +138,7 @@ def test_the_keys_of_format_3():
         "data recoding": "basis helpers matrix origin",
         "data recoding basis": "means triangle",
         "data arrays": "y x controls instruments replicate drivers truth true_outcome probability offset weights "
-        "counts cluster bands intercept absorbed",
+        "counts cluster bands kept_share intercept absorbed",
         "data view": "model frame rows encoder raw within weights counts cluster effects measurements notes",
         "data view raw": "y x controls instruments replicate drivers",
         "data view encoder": "spec numeric learnt format_1",

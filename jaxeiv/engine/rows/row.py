@@ -38,6 +38,7 @@ class FullRow(NamedTuple):
     probability: Float[Array, "1"]
     offset: Float[Array, "1"]
     validation: Float[Array, "1"]  # 1 in a row from a validation table, whose y means nothing
+    kept_share: Float[Array, "1"]  # with replicates, the share of an error's variance that absorbed effects leave
 
 
 FURTHER_INPUTS = FullRow._fields[len(Row._fields) :]

@@ -67,8 +67,7 @@ def _measured(rows: Any, shifts: Array | None) -> _Measured:
 
 
 def _kept(rows: Any) -> Any:
-    """With replicates, `Row.extra` is the share of an error's variance that absorbed effects leave."""
-    return 1.0 if rows.extra is None else rows.extra[None, None]
+    return rows.kept_share[None] if len(rows.kept_share) else 1.0
 
 
 @dataclass(frozen=True)

@@ -24,10 +24,9 @@ from jaxeiv.moments.scores import FAMILIES, normal_mean
 
 
 class WithErrors(Generalised, TakesLabels):
-    """``kept`` is each row's share of an error's variance that absorbed effects leave, if there are replicates."""
+    """A generalised linear model whose regressors have additive errors."""
 
     error_cov: Any
-    kept: Any = eqx.field(repr=False)
     labelled: Labelled | None = eqx.field(static=True, repr=False)
 
     accepts: ClassVar[tuple[str, ...]] = ("controls", "replicate", "offset")
@@ -35,12 +34,15 @@ class WithErrors(Generalised, TakesLabels):
 
     def __init__(self, family: str = "linear", error_cov: Any = None) -> None:
         require_choice("family", family, tuple(FAMILIES))
-        self.family, self.marginal, self.kept = family, False, None
+        self.family, self.marginal = family, False
         self.labelled = Labelled.of("error_cov", error_cov)
         unknown = error_cov is None or self.labelled and not is_labelled(error_cov)
         self.error_cov = (
             None if unknown else _checked(error_cov, self.labelled is None or getattr(error_cov, "ndim", 0) == 1)
         )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({name: value for name, value in state.items() if name != "kept"})  # a field in format 2
 
     @property
     def option_columns(self) -> list[str]:
@@ -70,14 +72,15 @@ class WithErrors(Generalised, TakesLabels):
             error_covariance.check_shape(self.error_cov, widths["x"])
 
     def row_data(self, p: int) -> Array | None:
-        return self.error_cov if error_covariance.is_by_row(self.error_cov, p) else self.kept
+        return self.error_cov if error_covariance.is_by_row(self.error_cov, p) else None
 
     def with_row_data(self, data: Any) -> Self:
-        return with_fields(self, {"kept" if self.error_cov is None else "error_cov": data})
+        return with_fields(self, {"error_cov": data})
 
     def for_demeaned(self, x: list[np.ndarray], weights: np.ndarray | None, kept: np.ndarray) -> Self:
-        known = self.error_cov is not None
-        return self.with_row_data(error_covariance.after_demeaning(self.error_cov, len(x), kept) if known else kept)
+        if self.error_cov is None:
+            return self
+        return self.with_row_data(error_covariance.after_demeaning(self.error_cov, len(x), kept))
 
     def _errors(self, sample: Sample) -> tuple[ClassicalErrors, IndexModel]:
         """The errors, and the model in the mean measurements."""

@@ -32,7 +32,8 @@ def many_controls(view: DataView, estimator: Estimator, estimate: Estimate) -> l
             "fewer controls or larger groups, or a linear model with the groups absorbed after the bar."
         ]
     unequal = needs_equal_variances(estimator)
-    if not (unequal or _subtracts_errors(estimator, p)) or np.all(4 * share * np.abs(slopes) < _HARMFUL * errors):
+    subtracts = view.measurements.replicates or _subtracts_errors(estimator, p)
+    if not (unequal or subtracts) or np.all(4 * share * np.abs(slopes) < _HARMFUL * errors):
         return []
     residuals = np.sqrt(view.shares) * view.on_controls([*view.within.x.values(), *view.within.y.values()])[1]
     naive = np.linalg.lstsq(residuals[:-1].T, residuals[-1])[0]
