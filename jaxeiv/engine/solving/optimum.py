@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxeiv.engine.linalg import has_variance, inverse
 from jaxeiv.engine.rows import summands
+from jaxeiv.engine.rows.columns import Columnwise
 from jaxeiv.engine.solving.gauss_newton import converged
 from jaxeiv.engine.solving.problem import Problem
 from jaxeiv.engine.solving.roots import implicit_root, inverse_holding, unused
@@ -135,15 +136,20 @@ class _FirstOrderCondition(NamedTuple):
 
 def _through_rows(problem: Problem, params: PyTree, on_means: PyTree, known: Array | None = None) -> Array:
     """The means' Jacobian times ``on_means``, without forming it. Influences go through it if it is ``known``."""
-    theta, unravel = ravel_pytree(params)
-    if problem.moments is None:
+    (theta, unravel), moments = ravel_pytree(params), problem.moments
+    if moments is None:
         return jnp.zeros_like(theta)
 
     def of_block(theta: Array, rows: Any) -> Array:
         return summands.contract(problem.moments_at(unravel(theta))(rows), on_means)
 
+    def of_row(theta: Array, row: Any) -> Array:
+        return summands.contract(jax.tree.map(lambda a: a[..., None], moments(unravel(theta), row)), on_means)[0]
+
     if known is None:
         return problem.sample.mean_gradient(of_block, theta)
+    if not isinstance(moments, Columnwise):  # each row's own gradient takes half the memory of the way below
+        return problem.sample.mean(partial(jax.grad(of_row), theta), known)
     return problem.sample.known_mean(
         known, lambda way, rows: jax.jvp(partial(of_block, rows=rows), (theta,), (way,))[1]
     )

@@ -39,10 +39,7 @@ class _Local(NamedTuple):
     values: Float[Array, "k"]
     jacobian: Float[Array, "k k"]
     inverse: Float[Array, "k k"]
-
-    @property
-    def step(self) -> Float[Array, "k"]:
-        return -self.inverse @ self.values
+    step: Float[Array, "k"]
 
 
 class _State(NamedTuple):
@@ -107,7 +104,8 @@ def find_root(
     def attempt(rows: Means, start: Array) -> tuple[Search, Array]:
         def evaluate(theta: Array) -> _Local:
             values, jacobian = linearise(rows, theta)
-            return _Local(values, jacobian, inverse_holding(jacobian))
+            inverse = inverse_holding(jacobian)
+            return _Local(values, jacobian, inverse, -inverse @ values)
 
         end = search(evaluate, Newton(metric, hurried=rows is not sample), start, _STEPS)
         found = end.state.found & sample.may_hold(unused(end.at.jacobian))
