@@ -19,7 +19,7 @@ from .engine.status import Status as Status
 from .engine.variance.covariance import HAC as HAC, Bootstrap as Bootstrap, Robust as Robust, Textbook as Textbook
 from .engine.variance.jackknife import Jackknife as Jackknife
 from .engine.variance.wild_bootstrap import WildBootstrap as WildBootstrap
-from .estimators.cumulant.cumulant import Cumulant as Cumulant
+from .estimators.cumulant import Cumulant as Cumulant
 from .estimators.curves.sieve import Sieve as Sieve
 from .estimators.curves.wang_hsiao import WangHsiao as WangHsiao
 from .estimators.generalised.calibration import Calibration as Calibration
@@ -29,7 +29,7 @@ from .estimators.generalised.misclassified import Misclassified as Misclassified
 from .estimators.generalised.oriv import ORIV as ORIV
 from .estimators.generalised.prediction_powered import PredictionPowered as PredictionPowered
 from .estimators.generalised.simex import SIMEX as SIMEX
-from .estimators.igmm.igmm import IGMM as IGMM
+from .estimators.igmm import IGMM as IGMM
 from .estimators.iv import IV as IV
 from .estimators.lewbel.lewbel import Lewbel as Lewbel
 from .estimators.lewbel.lewbel_system import LewbelSystem as LewbelSystem

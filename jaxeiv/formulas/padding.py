@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxeiv.engine.compiling.originals import is_original
 from jaxeiv.engine.estimator import Names
+from jaxeiv.engine.primitives.bands import band_dummies
 from jaxeiv.engine.result import Estimate, with_details_of
 from jaxeiv.engine.rows.intake import make_table
 from jaxeiv.engine.rows.table import Padding
@@ -83,8 +84,8 @@ def padded(inputs: Inputs, fits: int = 1) -> Padded:
     for name, width in wider.items():
         own = getattr(rows, name) if widths[name] else np.zeros((size, 0))
         rows = rows._replace(**{name: np.pad(own, [(0, 0), (0, width - widths[name])])})
-    if quick and wider and estimator.identical_errors and rows.extra is not None:
-        rows = rows._replace(extra=np.pad(rows.extra, [(0, 0), (0, MOST_BANDS - rows.extra.shape[1])]))
+    if quick and wider and estimator.identical_errors and (bands := band_dummies(rows)) is not None:
+        rows = rows._replace(extra=np.pad(bands, [(0, 0), (0, MOST_BANDS - bands.shape[1])]))
     table = make_table(rows, *map(longer, (table.weights, table.counts, table.cluster)), numeric=True)
     if quick and table.ways == 1:
         table = replace(table, slots=(max(table.slots[0], size // 4),))

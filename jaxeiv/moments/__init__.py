@@ -6,7 +6,7 @@ Examples:
     ((0,), (1,), (2,), (3,))
 """
 
-from jaxeiv.moments.characteristic import log_cf_hessian
+from jaxeiv.moments.characteristic import log_cf_hessian, tilted_covariance
 from jaxeiv.moments.convolution import convolution_condition, deconvolve
 from jaxeiv.moments.cumulants import cumulant_equations, cumulants_from_moments, joint_cumulants
 from jaxeiv.moments.heteroskedasticity import generated_instruments
@@ -27,6 +27,7 @@ __all__ = [
     "corrected",
     "prediction_powered",
     "log_cf_hessian",
+    "tilted_covariance",
     "cumulant_equations",
     "cumulants_from_moments",
     "joint_cumulants",

@@ -1,8 +1,10 @@
 """Joint cumulants, and the linear equations that they satisfy in a regression with measurement error."""
 
+from functools import partial
+
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import vmap
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Float, Int
 
@@ -20,9 +22,21 @@ def cumulants_from_moments(moments: Float[Array, "m"], variables: int, order: in
         >>> print(eiv.moments.cumulants_from_moments(poisson, 1, 4).round(6))
         [0. 1. 1. 1. 1.]
     """
+    return _cumulants(moments, variables, order)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1, 2))
+def _cumulants(moments: Float[Array, "m"], variables: int, order: int) -> Float[Array, "m"]:
     degrees = np.sum(multi_indices(variables, order), axis=1)
     scaled = solve_triangular(convolution_matrix(moments, variables, order), degrees * moments, lower=True)
     return scaled / np.maximum(degrees, 1)
+
+
+@_cumulants.defjvp
+def _cumulants_jvp(variables: int, order: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """M·dK = dM is the same system. A Jacobian through the steps of the solution would take m³ numbers."""
+    change = solve_triangular(convolution_matrix(*primals, variables, order), *tangents, lower=True)
+    return _cumulants(*primals, variables, order), change * (np.arange(len(change)) > 0)
 
 
 def joint_cumulants(data: ArrayLike, order: int, weights: ArrayLike | None = None) -> dict[tuple[int, ...], Array]:
@@ -39,7 +53,7 @@ def joint_cumulants(data: ArrayLike, order: int, weights: ArrayLike | None = Non
     columns = jnp.asarray(data, dtype=float)
     columns = columns.reshape(len(columns), -1)
     variables, mean = columns.shape[1], jnp.average(columns, 0, weights)
-    moments = jnp.average(vmap(lambda row: monomials(row - mean, order))(columns), 0, weights)
+    moments = jnp.average(jax.vmap(lambda row: monomials(row - mean, order))(columns), 0, weights)
     cumulants = cumulants_from_moments(moments, variables, order).at[1 : variables + 1].set(mean)
     return dict(zip(multi_indices(variables, order)[1:], cumulants[1:], strict=True))
 

@@ -1,17 +1,13 @@
 """Joint moments as the coefficients of a power series, indexed by multi-indices in graded order."""
 
 import math
-from functools import cache, partial, reduce
+from functools import cache
 from itertools import combinations_with_replacement
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxeiv.engine.rows.columns import per_row, scaled
-
-Exponents = tuple[tuple[int, ...], ...]
+from jaxeiv.engine.rows.powers import Exponents, power_products
 
 
 @cache
@@ -49,36 +45,6 @@ def monomials(values: Float[Array, "d"], order: int) -> Float[Array, "m"]:
         [1. 2. 3. 4. 6. 9.]
     """
     return power_products(values, multi_indices(len(values), order))
-
-
-@partial(jax.jit, static_argnums=1)
-def power_products(values: Float[Array, "d *b"], exponents: Exponents) -> Float[Array, "m *b"]:
-    """The monomials with these exponents, for one row or for a block with rows last."""
-    return reduce(jnp.multiply, (_powers(values[j], column) for j, column in enumerate(zip(*exponents, strict=True))))
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(1,))
-def _powers(value: Float[Array, "*b"], exponents: tuple[int, ...]) -> Float[Array, "m *b"]:
-    """By repeated squaring, which vectorises where picking from a table of powers does not."""
-    bits, value = per_row(np.array(exponents), value[None]), value[None]
-    result = jnp.where(bits % 2 == 1, value, 1.0)
-    while (bits := bits // 2).any():
-        value = value * value
-        result *= jnp.where(bits % 2 == 1, value, 1.0)
-    return result
-
-
-@_powers.defjvp
-def _powers_jvp(exponents: tuple[int, ...], primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    lower = _powers(*primals, tuple(max(e - 1, 0) for e in exponents))
-    return _powers(*primals, exponents), scaled(per_row(np.array(exponents, dtype=float), lower) * lower, tangents[0])
-
-
-def lowered(coefficients: Float[Array, "... m"], variables: int, order: int) -> Float[Array, "variables ... m"]:
-    """The coefficients of a polynomial's derivative with respect to each variable."""
-    raised = np.array(multi_indices(variables, order)) + np.eye(variables, dtype=int)[:, None]
-    factors = np.einsum("jmj->jm", raised) * (raised.sum(-1) <= order)
-    return jnp.moveaxis(coefficients[..., positions(raised, order)] * factors[(None,) * (coefficients.ndim - 1)], -2, 0)
 
 
 def convolution_matrix(moments: Float[Array, "m"], variables: int, order: int) -> Float[Array, "m m"]:

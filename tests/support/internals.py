@@ -10,6 +10,7 @@ from unittest.mock import patch
 import jax.numpy as jnp
 
 from jaxeiv.engine.rows import devices
+from jaxeiv.engine.rows.trigonometry import cos_sin
 from jaxeiv.engine.solving import subsample
 from jaxeiv.engine.variance.distributions import weighted_chi_square_tail
 from jaxeiv.files import delimited, limits
@@ -19,7 +20,6 @@ from jaxeiv.formulas.absorb import absorb, absorbed_rank
 from jaxeiv.formulas.effects import Effects, bands_of
 from jaxeiv.formulas.padding import bucket
 from jaxeiv.moments.smoothing import cell_shares, to_nodes
-from jaxeiv.moments.trigonometry import cos_sin
 
 __all__ = ["absorb", "absorbed_rank", "bands_of", "bucket", "cos_sin", "weighted_chi_square_tail"]
 

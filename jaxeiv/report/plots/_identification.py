@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from jaxeiv.engine.boundary.checks import require_choice
 from jaxeiv.engine.errors import InputError
 from jaxeiv.fitting.result import Fit
-from jaxeiv.moments.tilting import Tilted, tilting_factors
+from jaxeiv.moments import tilted_covariance
 from jaxeiv.report.plots._common import (
     COLOURS,
     GREY,
@@ -85,12 +85,13 @@ def evidence_for(fit: Fit) -> Evidence | None:
 
 def _tilted_covariances(columns: np.ndarray, weights: np.ndarray) -> Iterator[tuple[Any, Any, Any]]:
     """Along the first column's frequencies: the two columns' tilted covariance, the rows' influences, and the wave."""
-    pair = np.triu_indices(2, 1)
-    factors = np.array(tilting_factors(columns, pair))
+    a, b = columns
+    factors = np.array([np.ones_like(a), a, b, a * b])
     for frequency in _FREQUENCIES:
-        wave = np.exp(1j * frequency * columns[0])
-        tilted = Tilted.of((factors @ (weights * wave))[None], pair)
-        yield tilted.covariance[0, 0], wave * (np.asarray(tilted.influence_coefficients())[0, 0] @ factors), wave
+        wave = np.exp(1j * frequency * a)
+        height, of_a, of_b, of_product = factors @ (weights * wave)
+        covariance = tilted_covariance(height, of_a, of_b, of_product)
+        yield covariance, wave / height * ((a - of_a / height) * (b - of_b / height) - covariance), wave
 
 
 def _characteristic_function(fit: Fit, term: str, ax: Axes) -> None:

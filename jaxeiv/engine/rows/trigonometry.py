@@ -31,22 +31,14 @@ def _polynomial_pair(angle: Array) -> Waves:
     return sign * cosine, sign * rest * sine
 
 
+@jax.custom_jvp
 @jax.jit
 def cos_sin(angle: Array) -> Waves:
     """The cosine and sine of 64-bit angles. On a CPU they are polynomials, which XLA vectorises, unlike its own."""
-    pair = lax.platform_dependent(
-        lax.stop_gradient(angle), cpu=_polynomial_pair, default=lambda a: (jnp.cos(a), jnp.sin(a))
-    )
-    return known_cos_sin(angle, *pair)
+    return lax.platform_dependent(angle, cpu=_polynomial_pair, default=lambda a: (jnp.cos(a), jnp.sin(a)))
 
 
-@jax.custom_jvp
-def known_cos_sin(angle: Array, cosine: Array, sine: Array) -> Waves:
-    """``cosine`` and ``sine``, which are those of ``angle``, with derivatives through ``angle`` alone."""
-    return cosine, sine
-
-
-@known_cos_sin.defjvp
-def _known_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Waves, Waves]:
-    cosine, sine = known_cos_sin(*primals)
+@cos_sin.defjvp
+def _cos_sin_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Waves, Waves]:
+    cosine, sine = cos_sin(*primals)
     return (cosine, sine), (-sine * tangents[0], cosine * tangents[0])

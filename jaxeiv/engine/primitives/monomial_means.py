@@ -1,0 +1,126 @@
+"""Smooth functions of the joint moments of residuals, such as their cumulants."""
+
+from collections.abc import Callable
+from functools import cached_property, partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxeiv.engine.primitives.bands import band_average, by_band, of_own_band
+from jaxeiv.engine.primitives.standardised import Standardised
+from jaxeiv.engine.rows.columns import Columnwise, add_up, combine, repeated, stored
+from jaxeiv.engine.rows.powers import Exponents, neighbours, polynomials, power_products
+from jaxeiv.engine.rows.row import Row
+from jaxeiv.engine.rows.summands import Outer
+from jaxeiv.engine.solving.optimum import Optimum
+from jaxeiv.engine.solving.weight_matrix import WeightMatrix
+
+Linear = Callable[[Float[Array, "f"]], Float[Array, "m"]]
+
+
+class MonomialMeans:
+    """``transform(sample.mean(lambda row: power_products(z(row), exponents)))``, within each band and then averaged.
+
+    The derivative of a monomial is a lower monomial. So one product of the monomials with the controls gives the means
+    and their derivatives by the regression's coefficients, and a row's influence is a polynomial in the row.
+
+    Args:
+        z: The variables.
+        exponents: Those of the monomials. The first is 1, and with each monomial all that divide it are there.
+        transform: A vector of statistics, from the means.
+        pooled: Whether `weight` allows for clusters and serial correlation.
+
+    Attributes:
+        value: The statistics.
+    """
+
+    def __init__(
+        self, z: Standardised, exponents: Exponents, transform: Callable[[Array], Array], pooled: bool = True
+    ) -> None:
+        self._z, self._exponents, sample, partialled = z, exponents, z.sample, z.partialled
+        k, t = partialled.coefficients.shape
+
+        def factors(rows: Row) -> Float[Array, "bands*factors b"]:
+            return by_band(rows, jnp.concatenate([partialled.regressors(rows), jnp.ones_like(rows.y)[None]]))
+
+        def along(coefficients: Array, rows: Row) -> Float[Array, "b"]:
+            return add_up(polynomials(coefficients, z(rows), exponents) * factors(rows))
+
+        products = Columnwise(lambda rows: Outer(factors(rows), stored(power_products(z(rows), exponents))))
+        sums = sample.known_mean(sample.once(lambda: sample.mean(products)), along)
+        sums = sums.reshape(-1, k + (not sample.intercept), len(exponents))
+        self.value = band_average(transform, sums[:, -1])
+        self._on_monomials = jax.jacrev(partial(band_average, transform))(sums[:, -1])
+        self._centre = jnp.tensordot(self._on_monomials, sums[:, -1])
+
+        lowered = neighbours(exponents, -np.eye(t, dtype=int), exponents)
+        derivatives = sums[:, :k, lowered] * np.array(exponents)[None, None]
+        by_coefficients = jnp.einsum("fgm,gkmt->kft", self._on_monomials, derivatives)
+        self._on_design = partialled.solve(by_coefficients.reshape(k, len(self.value) * t)).reshape(
+            k, len(self.value), t
+        )
+
+        independent = not (sample.clustered or sample.serial_weights)
+        self._terms = self._influences(jnp.eye(len(self.value)))
+        if pooled and not independent:
+            self._weight = WeightMatrix.from_terms(sample, self._terms)
+        else:
+            spread = sample.once(lambda: sample.spread(self._terms, pooled=False))
+            self._weight = WeightMatrix.from_form(sample, spread, self._form)
+        self._spread = self._weight.covariance if pooled or independent else None
+
+    def weight(self, conditions: Linear) -> WeightMatrix:
+        """The efficient weight for ``conditions(value)``, which are linear. It takes no further pass over the rows."""
+        return self._weight.mapped(self._matrix(conditions))
+
+    def covariance(self, conditions: Linear) -> Float[Array, "m m"]:
+        """The `Sample.covariance` of such conditions, for tests."""
+        matrix = self._matrix(conditions)
+        return matrix @ self._covariance @ matrix.T
+
+    def leverage(self, conditions: Callable[[Array, Array], Array], optimum: Optimum) -> Columnwise:
+        """`Solution.leverage` for the ``optimum`` of ``conditions(params, value)``, which are linear in each.
+
+        It is a row's part in their Jacobian, plus half its part in the weight of the overidentifying ones. A row that
+        dominates the weight matrix steers it away from its own error. To first order its whole part there counts, but
+        in simulations that makes intervals far wider than they need to be.
+        """
+        jacobian = self._matrix(lambda value: jax.jacfwd(conditions)(optimum.params, value))
+        trace = jnp.einsum("jm,mjf->f", optimum.sensitivity, jacobian)
+        terms = self._matrix(partial(conditions, optimum.params))
+        overidentifying = optimum.root @ (terms - optimum.jacobian @ optimum.sensitivity @ terms)
+        influences, size = self._influences(jnp.vstack([trace, overidentifying])), self._z.sample.effective_size
+
+        def of_block(rows: Row) -> Float[Array, "b"]:
+            values = influences(rows)
+            return len(optimum.params) + values[0] + add_up(values[1:] ** 2) / (2 * size)
+
+        return Columnwise(of_block)
+
+    def _matrix(self, conditions: Linear) -> Float[Array, "... f"]:
+        return jax.jacfwd(conditions)(jnp.zeros_like(self.value))
+
+    @cached_property
+    def _covariance(self) -> Float[Array, "f f"]:
+        return self._z.sample.covariance(self._terms, self._spread)
+
+    def _form(self, first: Float[Array, "f"], second: Float[Array, "f"], rows: Row) -> Float[Array, "b"]:
+        return jnp.multiply(*self._influences(jnp.stack([first, second]))(rows))
+
+    def _influences(self, matrix: Float[Array, "q f"]) -> Columnwise:
+        """A row's influence on ``matrix @ value``: through the means, and through the regression."""
+        on_monomials = (
+            jnp.einsum("qf,fgm->gqm", matrix, self._on_monomials).at[..., 0].add(-(matrix @ self._centre)[None])
+        )
+        on_design = jnp.einsum("qf,kft->tqk", matrix, self._on_design)
+
+        def of_block(rows: Row) -> Float[Array, "q b"]:
+            z = self._z(rows)
+            own = of_own_band(rows, polynomials(lax.collapse(on_monomials, 0, 2), z, self._exponents))
+            by_variable = combine(on_design, stored(self._z.partialled.design(rows)))
+            return stored(own - add_up(by_variable * repeated(z, len(matrix), 1)))
+
+        return Columnwise(of_block)

@@ -1,5 +1,0 @@
-"""The cumulant estimator."""
-
-from jaxeiv.estimators.cumulant.cumulant import Cumulant
-
-__all__ = ["Cumulant"]

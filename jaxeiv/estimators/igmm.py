@@ -1,0 +1,222 @@
+"""Integrated GMM on the log characteristic function (Ben-Moshe 2020)."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Float
+
+from jaxeiv.engine.boundary.checks import as_array, require_search_options, require_whole
+from jaxeiv.engine.compiling.traced import keyed_optimizer
+from jaxeiv.engine.compiling.users_code import Functions, TakesFunctions
+from jaxeiv.engine.errors import InputError
+from jaxeiv.engine.estimator import Estimator, Solution
+from jaxeiv.engine.linalg import diagonal, inverse, whitener
+from jaxeiv.engine.primitives.linear_form import linear_form
+from jaxeiv.engine.primitives.standardised import Standardised
+from jaxeiv.engine.primitives.tilted_conditions import TiltedConditions
+from jaxeiv.engine.result import Concern, Test
+from jaxeiv.engine.sample import Sample
+from jaxeiv.engine.solving.optimizers import Optimizer
+from jaxeiv.engine.solving.problem import enough_rows
+from jaxeiv.engine.solving.subsample import Exploration
+from jaxeiv.engine.variance.diagnostics import criterion_test
+from jaxeiv.estimators.common import papers
+from jaxeiv.estimators.common.advice import robust_interval
+from jaxeiv.estimators.common.latent import latent_shares, misfit
+from jaxeiv.estimators.common.linear import SLOPE_NULL, error_mix, partial_out
+from jaxeiv.estimators.cumulant import CumulantEquations
+from jaxeiv.moments import multi_indices, tilted_covariance
+
+_MAX_REGRESSORS = 6
+_MAX_CONDITIONS = 2000
+_DEFAULT_SCALE = 0.45
+_START_ORDER = 4  # of the cumulant estimator that gives the first start, and the weights
+_DISTINCT = 4.0  # a chi-square statistic: two standard errors
+
+Importance = Float[np.ndarray, "nodes"]  # π(v), the weight of each node in the criterion
+
+_RIVAL = (
+    "Different starting values end at different minima, and one of the others fits almost as well as the one "
+    "reported. The standard errors describe only the reported one. "
+)
+
+
+class IGMM(Estimator, TakesFunctions):
+    """Slopes from second derivatives of the log characteristic function of (x, y), with no outside information.
+
+    Its assumptions and ``extras`` are those of `Cumulant`, but it is much less sensitive to outliers. At the true
+    slopes β, each mixed second derivative is constant along every line in the direction (β, −1).
+
+    Args:
+        scale: How far to go along those lines, in units of 1/sd(least-squares residual); 0.45 by default.
+        shift: Lines also start this far out on each regressor's axis, in units of 1/sd(regressor). With 0 they start
+            only at the origin, as in the paper, and then the true regressors must be skewed.
+        nodes: The number of positive Gauss-Hermite nodes along a line. Or the nodes themselves, in units of 1/y and
+            with equal weights: 50 standard normal draws and ``shift=0`` give the paper's estimator.
+        optimizer: An optax optimizer, in place of damped Gauss-Newton steps.
+
+    Examples:
+        >>> import jax, jaxeiv as eiv
+        >>> draw = eiv.simulate.ben_moshe(jax.random.key(0), 5000)
+        >>> print(eiv.estimate(eiv.IGMM(), draw.y, draw.x, **draw.inputs).params.round(2), draw.truth)
+        [ 1.02  1.01  1.    1.   -0.02] [1. 1. 1. 1. 0.]
+    """
+
+    scale: Any
+    shift: float
+    nodes: Any
+    optimizer: Optimizer | None
+
+    heavy_tailed: ClassVar[bool] = True
+    identical_errors: ClassVar[bool] = True
+    citation: ClassVar[str] = papers.BEN_MOSHE
+    command_help: ClassVar[str | None] = "scale=, shift=, nodes="
+
+    def __init__(
+        self,
+        scale: float | None = None,
+        shift: float = 0.5,
+        nodes: int | ArrayLike = 4,
+        optimizer: Optimizer | None = None,
+    ) -> None:
+        require_search_options(optimizer)
+        if np.ndim(nodes) == 0:  # pyright: ignore[reportArgumentType]
+            require_whole("nodes", nodes, 1, 20)
+            self.nodes, self.scale = int(nodes), _DEFAULT_SCALE if scale is None else _distance("scale", scale)  # pyright: ignore
+            if self.scale == 0:
+                raise InputError("scale must be above 0")
+        else:
+            self.nodes, self.scale = as_array("nodes", nodes).astype(float), None
+            if scale is not None:
+                raise InputError("nodes that are given are used as they are, so scale would be ignored; give only one")
+            if (
+                self.nodes.ndim != 1
+                or not self.nodes.size
+                or isinstance(self.nodes, np.ndarray)
+                and not np.all(np.isfinite(self.nodes) & (self.nodes != 0))
+            ):
+                raise InputError("nodes must be a count, or a list of finite numbers other than 0")
+        self.shift, self.optimizer = _distance("shift", shift), optimizer
+
+    def check(self, widths: dict[str, int], intercept: bool) -> None:
+        p, count = widths["x"], self.nodes if isinstance(self.nodes, int) else len(self.nodes)
+        conditions = (count + 4 * p * (self.shift > 0)) * p * (p + 1)
+        if p > _MAX_REGRESSORS or conditions > _MAX_CONDITIONS:
+            raise InputError(
+                f"IGMM takes at most {_MAX_REGRESSORS} mismeasured regressors and {_MAX_CONDITIONS:,} conditions; "
+                f"{p} regressors and {count} nodes make {conditions:,}"
+            )
+
+    def traced_functions(self, row: Any) -> Functions:
+        return {"optimizer": keyed_optimizer(self.optimizer, np.zeros(row.x.size))}
+
+    def solve(self, sample: Sample) -> Solution:
+        partialled, status = partial_out(sample)
+        z, p = Standardised(sample, partialled), len(sample.pivot.x)
+        cumulants = CumulantEquations(z, _START_ORDER, pooled=False)
+        start = sample.given(cumulants.solve().params)
+        least_squares, orthogonal = _naive_slopes(z)
+
+        # The criterion (4). Each node's weight matrix is found once, at the start.
+        conditions, importance = self._conditions(z, z.in_units(least_squares))
+        weight = conditions.weight(start, importance)
+        found = conditions.minimum([start, least_squares, orthogonal], weight, self.optimizer)
+        optimum = found.optimum
+        params = partialled.with_slopes(z.in_units(optimum.params))
+        extras = latent_shares(sample, partialled, params[:p])
+
+        def diagnose() -> dict[str, Test | Concern]:
+            findings = cumulants.strength(_START_ORDER if self.shift else 3)  # lines from the origin see only skewness
+            if len(optimum.conditions) > p:
+                covariance = found.covariance()
+                findings["overid"] = criterion_test(optimum.conditions, optimum.jacobian, optimum.root, covariance)
+            return findings | {"rival": _rival(found.explored, importance.sum())} | misfit(extras)
+
+        return Solution(
+            params,
+            extras,
+            status & enough_rows(sample, optimum.root.shape[-1]) & optimum.status,
+            diagnose,
+            details={"minima": jax.vmap(z.in_units)(found.explored.ends)},
+            leverage=found.leverage,
+            linear_form=lambda: linear_form(partialled, params[:p]),
+        )
+
+    def slope_test(self, sample: Sample) -> Callable[[Array], Test]:
+        """The criterion with its weights and nodes set at the tested slopes, so that it stays regular far out."""
+        z = Standardised(sample, partial_out(sample)[0])
+
+        def test(slopes: Array) -> Test:
+            conditions, importance = self._conditions(z, slopes)
+            value, covariance = conditions.value_and_covariance(slopes / z.in_units(1.0))
+            own = jnp.einsum("iaib->iab", covariance.reshape(value.shape * 2))
+            root = whitener(own)[0] * np.sqrt(importance)[:, None, None]
+            return criterion_test(value.ravel(), jnp.zeros((value.size, 0)), root, covariance, SLOPE_NULL)
+
+        return test
+
+    def _conditions(self, z: Standardised, slopes: Float[Array, "p"]) -> tuple[TiltedConditions, Importance]:
+        """H(b, v) at every node of every line, and π(v). The residual at ``slopes`` sets the scale of v.
+
+        One line starts at 0 and has all the nodes. One from each regressor's axis has the two lowest, in both signs.
+        """
+        covariance, p = z.partialled.covariance, len(slopes)
+        nodes, importance = self._nodes(jnp.sqrt(error_mix(slopes) @ covariance @ error_mix(slopes)))
+        axes, lowest = p if self.shift else 0, jnp.concatenate([nodes[:2], -nodes[:2]])
+        shifts = self.shift / jnp.sqrt(diagonal(covariance))
+        conditions = TiltedConditions(
+            z,
+            bases=np.eye(1 + axes, p + 1, -1) * (shifts * z.scale)[None],
+            lines=np.repeat(np.arange(1 + axes), [len(nodes)] + [len(lowest)] * axes),
+            steps=jnp.concatenate([nodes, *[lowest] * axes]) * z.scale[-1],
+            exponents=tuple(powers for powers in multi_indices(p + 1, 2) if max(powers) < 2),
+            transform=partial(_change_along_line, p),
+        )
+        return conditions, np.concatenate([importance, np.tile(importance[:2], 2 * axes)])
+
+    def _nodes(self, error_sd: Float[Array, ""]) -> tuple[Float[Array, "v"], Importance]:
+        """The values of v in units of 1/y, the smallest first, and their weights. H(b, −v) is the conjugate."""
+        if isinstance(self.nodes, int):
+            points, weights = (half[self.nodes :] for half in np.polynomial.hermite_e.hermegauss(2 * self.nodes))
+            return self.scale * points / error_sd, weights / weights.sum()
+        return jnp.asarray(self.nodes)[jnp.argsort(jnp.abs(self.nodes))], np.full(len(self.nodes), 1 / len(self.nodes))
+
+
+def _change_along_line(p: int, means: Complex[Array, "2 monomials"]) -> Complex[Array, "pairs"]:
+    """Equation (3) from any base s₀: H(b, v) = T(s₀) − T(s₀ + (b, −1)v), for each pair of the columns of z = (x, y).
+
+    At each of those two points s, ``means`` has those of exp(i s′z) times 1, each column, and each pair's product.
+    """
+    first, second = np.triu_indices(p + 1, 1)
+    characteristic, of_columns, of_pairs = jnp.split(means, [1, p + 2], axis=1)
+    at_base, at_end = tilted_covariance(characteristic, of_columns[:, first], of_columns[:, second], of_pairs)
+    return at_base - at_end
+
+
+def _naive_slopes(z: Standardised) -> tuple[Float[Array, "p"], Float[Array, "p"]]:
+    """Least squares and orthogonal regression."""
+    correlation = z.partialled.covariance / jnp.outer(z.scale, z.scale)
+    normal = z.sample.once(lambda: jnp.linalg.eigh(correlation)[1][:, 0])
+    return inverse(correlation[:-1, :-1])[0] @ correlation[:-1, -1], -normal[:-1] / normal[-1]
+
+
+def _rival(explored: Exploration, weight: float) -> Concern:
+    """Whether another minimum fits about as well as the best, so that another sample could well prefer it.
+
+    The nodes' conditions are highly correlated, so the criterion counts one error up to their total ``weight``.
+    """
+    best, minima, criteria = explored
+    # On a subsample even the best minimum is some standard errors from the estimate, so compare with that one.
+    gaps = (minima - minima[jnp.argmin(criteria)][None]) @ best.at.jacobian.T
+    raised = jnp.any((jnp.sum(gaps**2, axis=1) > _DISTINCT) & (criteria - criteria.min() < weight * _DISTINCT))
+    return Concern(raised, _RIVAL + robust_interval(gaps.shape[1], "Compare the estimate with Cumulant's."))
+
+
+def _distance(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, int | float | np.number) or not 0 <= value < np.inf:
+        raise InputError(f"{name} must be a finite number that is not negative, not {value!r}")
+    return float(value)

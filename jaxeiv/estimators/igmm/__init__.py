@@ -1,5 +1,0 @@
-"""Integrated GMM."""
-
-from jaxeiv.estimators.igmm.igmm import IGMM
-
-__all__ = ["IGMM"]
