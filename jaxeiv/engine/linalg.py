@@ -6,7 +6,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-_SINGULAR = 1e-13  # a column with less than this share of its variance to itself repeats the earlier ones
+COLLINEAR = 1e-13  # a column with less than this share of its variance to itself repeats the others
 _RIDGE = 1e-10
 
 
@@ -52,7 +52,7 @@ def whitener(covariance: Float[Array, "... m m"]) -> tuple[Float[Array, "... m m
     scale, identity = scale_of(covariance), np.eye(m)[(None,) * (covariance.ndim - 2)]
     correlation = covariance / (scale[..., None] * scale[..., None, :]) + _RIDGE * empty[..., None] * identity
     pivots = diagonal(cholesky(correlation))
-    ridge = jnp.where(jnp.all(pivots**2 > _SINGULAR, axis=-1, keepdims=True), 0.0, _RIDGE)
+    ridge = jnp.where(jnp.all(pivots**2 > COLLINEAR, axis=-1, keepdims=True), 0.0, _RIDGE)
     factor = cholesky(correlation + ridge[..., None] * identity)
     root = lax.linalg.triangular_solve(factor, identity / scale[..., None], left_side=True, lower=True)
     own = jnp.where(empty, 1.0, diagonal(factor) ** 2)

@@ -15,6 +15,7 @@ from jaxeiv.engine.rows import summands
 from jaxeiv.engine.rows.columns import on_columns
 from jaxeiv.engine.rows.summands import Bins, Implicit, Outer
 from jaxeiv.engine.rows.table import Block, Table
+from jaxeiv.engine.status import Failure, Status
 from jaxeiv.engine.variance.covariance import HAC, Covariance, Textbook
 from jaxeiv.engine.variance.influence import Influence, Linearized, Tape
 from jaxeiv.engine.variance.sandwich import Sandwich, Scores
@@ -112,6 +113,12 @@ class Means:
         padded = self._table.padding is not None and self._table.padding.columns.controls.any()
         return ~unused.any() | padded & ~unused.all()
 
+    def require_of_columns(self, columns: Callable[[Any], Array], holds: Bool[Array, "m"], failure: Failure) -> Status:
+        """Success if a condition ``holds`` for all the ``columns``, else ``failure`` with the first that breaks it."""
+        padding = self.is_padding(columns)
+        first = jnp.argmin(holds | padding)
+        return Status.require(jnp.all(holds | padding), failure, jnp.sum(~padding & (np.arange(len(holds)) < first)))
+
     @property
     def number_of_controls(self) -> Int[Array, ""] | int:
         """For counting degrees of freedom. The intercept is not among them."""
@@ -192,8 +199,15 @@ class Means:
         if spread is not None and self.spread_is_covariance:
             return spread / self.kept
 
+        def on_block(block: Block) -> PyTree:
+            return (
+                tuple(on_columns(one)(block.rows) for one in fn)
+                if isinstance(fn, tuple)
+                else on_columns(fn)(block.rows)
+            )
+
         def scores(block: Block) -> PyTree:
-            return jax.tree.map(lambda values: Scores(values, block.share), on_columns(fn)(block.rows))
+            return jax.tree.map(lambda values: Scores(values, block.share), on_block(block))
 
         return jax.tree.map(lambda matrix: matrix / self.kept, self._covariance(scores))
 

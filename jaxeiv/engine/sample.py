@@ -102,6 +102,25 @@ class Sample(Means):
         init = as_parameters(as_read_by(init, [lambda params: loss(params, self._blank_row)]))
         return solve_loss(self, in_either_mode(loss, init, self.row_shapes), init, optimizer, max_steps)
 
+    def gmm_from(
+        self,
+        moments: Callable[[PyTree, Any], Float[Array, "m"]],
+        start: PyTree,
+        *,
+        iterated: bool = False,
+        linear: bool = False,
+    ) -> Optimum:
+        """`gmm` from a consistent ``start``, in place of a first step: the moments there give the weight.
+
+        It may be ``iterated`` from there. If the moments are ``linear`` in the parameters, one step finds the minimum.
+        """
+        problem = Problem(self, moments, linear=linear)
+
+        def weight(params: PyTree) -> WeightMatrix:
+            return WeightMatrix.from_terms(self, problem.terms(params))
+
+        return iterate(problem, start, weight) if iterated else solve_weighted(problem, start, weight(start))
+
     def minimum_distance(
         self,
         conditions: Callable[[PyTree], Float[Array, "... m"]],

@@ -9,12 +9,13 @@ from jaxtyping import Array
 from jaxeiv.engine.boundary.checks import require_choice
 from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.estimator import Estimator, Solution
+from jaxeiv.engine.primitives.instruments import Instruments
 from jaxeiv.engine.result import Test
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.wording import argument
 from jaxeiv.estimators.common import papers
 from jaxeiv.estimators.common.advice import robust_interval
-from jaxeiv.estimators.common.instrumented import K_CLASS, Instrumented, k_class, outside_instruments
+from jaxeiv.estimators.common.instrumented import K_CLASS, Instrumented
 from jaxeiv.estimators.common.linear import partial_out
 
 _WEAK = (
@@ -66,16 +67,14 @@ class IV(Estimator):
 
     def _model(self, sample: Sample) -> Instrumented:
         partialled, status = partial_out(sample)
-        count = sample.width(lambda row: row.instruments)
         weak = _WEAK + robust_interval(len(sample.pivot.x), _SEVERAL)
-        return Instrumented(
-            sample, partialled, lambda _, rows: outside_instruments(sample, rows), None, count, status, weak
-        )
+        return Instrumented(sample, partialled, Instruments(sample, partialled), status, weak)
 
     def solve(self, sample: Sample) -> Solution:
+        model = self._model(sample)
         if self.method != "fuller" and len(sample.pivot.instruments) == len(sample.pivot.x):
-            return k_class(sample, self._model, "2sls")
-        return k_class(sample, self._model, self.method) if self.method in K_CLASS else self._model(sample).two_step()
+            return model.k_class("2sls")  # the methods agree in an exactly identified model
+        return model.k_class(self.method) if self.method in K_CLASS else model.two_step()
 
     def subset_test(self, sample: Sample, suspect: Array) -> Test:
         return self._model(sample).subset_test(suspect)

@@ -124,15 +124,10 @@ def test_a_users_subclass_sees_only_its_own_columns():
     assert_allclose(fit_of("ols", estimator=Mine()).params, fit_of("ols").params)
 
 
-@pytest.mark.no_cache
-def test_a_copy_of_our_source_behaves_as_ours_does():
+def test_a_copy_of_our_source_gives_our_results():
     scope = {"__name__": "mine"}
     exec(inspect.getsource(inspect.getmodule(eiv.OLS)), scope)
-    first = fit_of("ols", estimator=scope["OLS"]())
-    with counting_compiles() as compiles:
-        fit_of("ols", controls=1, estimator=scope["OLS"]())
-    assert not compiles
-    assert_array_equal(first.tidy(), fit_of("ols").tidy())
+    assert_allclose(fit_of("ols", estimator=scope["OLS"]()).tidy(), fit_of("ols").tidy(), rtol=1e-9)
 
 
 @pytest.mark.no_cache

@@ -64,7 +64,7 @@ def _residual(targets: Float[Array, "t *b"], regressors: Float[Array, "r *b"], c
 
 
 def _apply(fn: OfRow, row: Any) -> Array:
-    return on_columns(fn)(row) if row.y.ndim else fn(row)
+    return jax.vmap(fn, -1, -1)(row) if row.y.ndim and not isinstance(fn, Columnwise) else fn(row)
 
 
 def _kept(columns: Array) -> Array:
@@ -143,8 +143,17 @@ class Regression(eqx.Module):
         They are ``slopes``, and then `unshifted` for ``y - x @ slopes``. This way is several times as fast, since each
         row's influence is then worked out for the slopes alone, and that on the other coefficients follows from it.
         """
-        slopes = self._fixed.sample.bottleneck(slopes)
-        return jnp.concatenate([slopes, self.unshifted(jnp.append(-slopes, 1.0))])
+        sample = self._fixed.sample
+        slopes = sample.bottleneck(slopes)
+        fixed, mix = sample.once(lambda: (self, jnp.append(-slopes, 1.0)))
+
+        # This regression's part in the rest is that of one target alone, the equation's error.
+        def equations(rows: Any) -> Float[Array, "k b"]:
+            return self.design(rows) * combine(mix, self._fixed.variables.residual(rows, fixed.coefficients))[None]
+
+        score = sample.mean(Columnwise(equations), known=jnp.zeros(len(self.coefficients)))
+        others = fixed.unshifted(jnp.append(-slopes, 1.0), derivative_only(self.precision @ score))
+        return jnp.concatenate([slopes, others])
 
     def solve(self, right: Float[Array, "k r"]) -> Float[Array, "k r"]:
         """``precision @ right``, with influences going through both."""
@@ -187,12 +196,6 @@ class Regression(eqx.Module):
         return mean, Columnwise(terms)
 
 
-def _independent(own: Float[Array, "k"], padding: Array) -> Status:
-    own = jnp.where(padding, 1.0, own)
-    position = jnp.sum(~padding & (np.arange(len(own)) < jnp.argmin(own)))
-    return Status.require(jnp.all(own > 0), Failure.COLLINEAR, position)
-
-
 def regress(sample: Sample, targets: OfRow, regressors: OfRow, intercept: bool = True) -> Regression:
     """Regress ``targets(row)`` on ``regressors(row)``. There may be no regressors.
 
@@ -218,6 +221,9 @@ def regress(sample: Sample, targets: OfRow, regressors: OfRow, intercept: bool =
         both = stored(jnp.concatenate([regressors, variables.targets(rows)]))
         return Outer(both, both), both
 
+    def with_constant(row: Any) -> Float[Array, "k"]:
+        return jnp.pad(regressors(row), (0, k - r))
+
     def least_squares() -> tuple[Array, Array, Array, Array, Status]:
         moments, mean = sample.mean(products)
         if intercept:
@@ -225,7 +231,7 @@ def regress(sample: Sample, targets: OfRow, regressors: OfRow, intercept: bool =
             moments = jnp.block([[moments, mean[:, None]], [mean, jnp.ones(1)]])[np.ix_(order, order)]
         precision, own = inverse(moments[:k, :k])
         coefficients = precision @ moments[:k, k:]
-        status = _independent(own, jnp.pad(sample.is_padding(regressors), (0, k - r))) if k else Status.success()
+        status = sample.require_of_columns(with_constant, own > 0, Failure.COLLINEAR) if k else Status.success()
         return moments, precision, coefficients, moments[k:, k:] - moments[k:, :k] @ coefficients, status
 
     moments, precision, coefficients, covariance, status = sample.once(least_squares)

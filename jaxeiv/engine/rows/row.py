@@ -44,6 +44,11 @@ class FullRow(NamedTuple):
 FURTHER_INPUTS = FullRow._fields[len(Row._fields) :]
 
 
+def drivers_of(row: Row) -> Float[Array, "d"]:
+    """The drivers that were given, or else all the controls."""
+    return row.drivers if len(row.drivers) else row.controls
+
+
 def input_names(rows: Any) -> list[str]:
     """The fields that hold a vector for each row."""
     return [name for name in rows._fields if name not in ("y", "extra")]

@@ -1,43 +1,27 @@
-"""The drivers, and the test that the errors' variance moves with them (Koenker 1981)."""
-
-from functools import partial
+"""The test that the errors' variance moves with the drivers (Koenker 1981)."""
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxeiv.engine.linalg import diagonal, whitener
-from jaxeiv.engine.primitives.regress import Regression
+from jaxeiv.engine.linalg import whitener
 from jaxeiv.engine.result import Test
-from jaxeiv.engine.rows.columns import Columnwise, shifted, stored
-from jaxeiv.engine.rows.row import Row
 from jaxeiv.engine.rows.summands import Outer
 from jaxeiv.engine.sample import Sample
 
 
-def drivers_of(row: Row) -> Float[Array, "d *b"]:
-    """The drivers that were given, or else all the controls."""
-    return row.drivers if len(row.drivers) else row.controls
+def variance_terms(
+    variances: Float[Array, "e"], drivers: Float[Array, "d"], residuals: Float[Array, "e"]
+) -> tuple[Outer, Outer, Array]:
+    """A row's products of the centred ``drivers`` and the centred squares of the ``residuals``."""
+    excess = residuals**2 - variances
+    return Outer(drivers, drivers), Outer(drivers, excess), excess**2
 
 
-def centred_drivers(sample: Sample, rows: Row) -> Float[Array, "d b"]:
-    return stored(shifted(drivers_of(rows), drivers_of(sample.pivot)))
-
-
-def breusch_pagan(sample: Sample, regression: Regression, columns: slice) -> Test:
-    """Koenker's n·R² of squared residuals on the drivers, for the regression's least heteroskedastic of ``columns``."""
-    return koenker(sample, *sample.mean(Columnwise(partial(variance_terms, sample, regression, columns, False))))
-
-
-def variance_terms(sample: Sample, regression: Regression, columns: slice, known: bool, rows: Row) -> tuple:
-    """The terms for `koenker`, without those of the drivers' covariance if that is ``known``."""
-    centred = centred_drivers(sample, rows)
-    excess = shifted(regression.residual(rows)[columns] ** 2, diagonal(regression.covariance)[columns])
-    return Outer(centred, excess), excess**2, None if known else Outer(centred, centred)
-
-
-def koenker(sample: Sample, cross: Float[Array, "d e"], total: Float[Array, "e"], own: Float[Array, "d d"]) -> Test:
-    """The test from the second moments of drivers and squared residuals.
+def breusch_pagan(
+    sample: Sample, own: Float[Array, "d d"], cross: Float[Array, "d e"], total: Float[Array, "e"]
+) -> Test:
+    """Koenker's n·R² for the least heteroskedastic column, from the means of `variance_terms`.
 
     With sampling weights, n is Kish's. Absorbed effects tie the squares of a group together, and count against it.
     """

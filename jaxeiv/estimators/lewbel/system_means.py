@@ -14,16 +14,14 @@ from jaxeiv.engine.estimator import Solution
 from jaxeiv.engine.linalg import whitener
 from jaxeiv.engine.primitives.regress import regress
 from jaxeiv.engine.result import Concern, Test
-from jaxeiv.engine.rows.row import Row
+from jaxeiv.engine.rows.row import Row, drivers_of
 from jaxeiv.engine.rows.summands import Outer
 from jaxeiv.engine.sample import Sample
-from jaxeiv.engine.solving.optimum import iterate
-from jaxeiv.engine.solving.problem import Problem, enough_units
-from jaxeiv.engine.solving.weight_matrix import WeightMatrix
+from jaxeiv.engine.solving.problem import enough_units
 from jaxeiv.engine.status import Failure, Status
 from jaxeiv.engine.variance.diagnostics import distance_test
-from jaxeiv.estimators.lewbel.heteroskedasticity import drivers_of
 from jaxeiv.estimators.lewbel.system_variances import Variances, doubt_of_branch, on_branch, roots
+from jaxeiv.moments import generated_instruments
 
 Means = Callable[[Float[Array, "k"], PyTree], Any]
 
@@ -54,15 +52,15 @@ def solve_with_means(
         return jnp.asarray(means(row.controls, unravel(flat)))
 
     def errors(row: Row, slopes: Array, flat: Array) -> Float[Array, "2"]:
-        return jnp.stack([row.y, row.x[0]]) - _padded(slopes) * jnp.stack([row.x[0], row.y]) - both(row, flat)
+        return jnp.stack([row.y, row.x[0]]) - _both_slopes(slopes) * jnp.stack([row.x[0], row.y]) - both(row, flat)
 
     def moments(params: tuple[Array, Array, Array], row: Row) -> Array:
         slopes, flat, shift = params
         error, drivers = errors(row, slopes, flat), drivers_of(row) - pivot
         scores = error @ jax.jacfwd(both, 1)(row, flat)
         if uncorrelated:
-            return jnp.append(scores, jnp.append(1.0, drivers) * error[0] * error[1])
-        return jnp.concatenate([scores, drivers - shift, (drivers - shift) * error[0] * error[1]])
+            return jnp.append(scores, generated_instruments(jnp.append(1.0, drivers), error[1:]) * error[0])
+        return jnp.concatenate([scores, drivers - shift, generated_instruments(drivers - shift, error[1:]) * error[0]])
 
     def starting() -> tuple[tuple[Array, Array, Array], Status]:
         """The covariance estimator on a flexible reduced form, then the means' parameters given its slopes."""
@@ -72,12 +70,12 @@ def solve_with_means(
             return jnp.hstack([row.controls, squares, both(row, flat), jax.jacfwd(both, 1)(row, flat).ravel()])
 
         reduced = regress(sample, lambda row: jnp.append(row.x, row.y), features)
-        variances = Variances.of(sample, reduced, uncorrelated)
+        variances = Variances(sample, reduced, uncorrelated)
         if triangular:
             slopes = variances.next_slope(jnp.zeros(()))[None]
         else:
             slopes = roots(variances.least_predictable(), branch)[0]
-        k, mixes = len(reduced.precision), jnp.fliplr(jnp.eye(2)) - jnp.diag(_padded(slopes))
+        k, mixes = len(reduced.precision), jnp.fliplr(jnp.eye(2)) - jnp.diag(_both_slopes(slopes))
         scales = jnp.sqrt(jnp.diag(mixes @ reduced.covariance @ mixes.T) / sample.nobs)
         root = whitener(reduced.moments[:k, :k])[0][None] / scales[:, None, None]
 
@@ -87,21 +85,20 @@ def solve_with_means(
         start = (slopes, sample.least_squares(misfit, flat), jnp.zeros(0 if uncorrelated else len(pivot)))
         return start, Status.require(jnp.isfinite(reduced.moments.sum()), Failure.NOT_FINITE_START) & variances.status
 
-    problem = Problem(sample, moments)
     start, status = sample.detached(starting)
-    optimum = iterate(problem, start, lambda params: WeightMatrix.from_terms(sample, problem.terms(params)))
+    optimum = sample.gmm_from(moments, start, iterated=True)
     slopes, found, _ = optimum.params
-    status &= enough_units(sample, len(optimum.conditions)) & optimum.status
+    status &= enough_units(sample, optimum.count) & optimum.status
     if not triangular:
         status &= Status.require(on_branch(slopes, branch), Failure.NO_ROOT)
 
     def diagnose() -> dict[str, Test | Concern]:
-        padded = _padded(slopes)
-        feedback = (jnp.fliplr(jnp.eye(2)) + jnp.diag(padded[::-1])) / (1 - padded[0] * padded[1])
+        gamma = _both_slopes(slopes)
+        feedback = (jnp.fliplr(jnp.eye(2)) + jnp.diag(gamma[::-1])) / (1 - gamma[0] * gamma[1])
         reduced = regress(sample, lambda row: feedback @ errors(row, slopes, found), lambda _: jnp.zeros(0), False)
-        findings = Variances.of(sample, reduced, uncorrelated).strength(padded, not triangular)
+        findings = Variances(sample, reduced, uncorrelated).strength(gamma, not triangular)
         if len(pivot) + uncorrelated > free:
-            covariance = sample.covariance(problem.terms(optimum.params), optimum.covariance)
+            covariance = sample.covariance(lambda row: moments(optimum.params, row), optimum.covariance)
             findings["overid"] = distance_test(optimum.conditions, optimum.jacobian, covariance, sample.units)
         if not triangular:
             findings["branch"] = doubt_of_branch(slopes, optimum.bread[:2, :2], branch)
@@ -110,6 +107,6 @@ def solve_with_means(
     return Solution((slopes, unravel(found)), status=status, diagnose=diagnose)
 
 
-def _padded(slopes: Float[Array, "free"]) -> Float[Array, "2"]:
+def _both_slopes(slopes: Float[Array, "free"]) -> Float[Array, "2"]:
     """Both slopes; a triangular system's second is 0."""
     return jnp.pad(slopes, (0, 2 - len(slopes)))

@@ -6,16 +6,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxeiv.engine.linalg import inverse, whitener
-from jaxeiv.engine.primitives.regress import Regression
+from jaxeiv.engine.primitives.regress import OfRow, Regression
 from jaxeiv.engine.result import Concern, Test
-from jaxeiv.engine.rows.columns import Columnwise, combine, scaled
 from jaxeiv.engine.rows.row import Row
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.solving.problem import enough_units
 from jaxeiv.engine.status import Status
 from jaxeiv.engine.variance.concerns import WEAK_F
 from jaxeiv.engine.variance.diagnostics import distance_test
-from jaxeiv.estimators.lewbel.heteroskedasticity import drivers_of
 from jaxeiv.estimators.lewbel.system_variances import Variances, doubt_of_branch, error_product, roots
 
 _WEAK_EXCLUSION = (
@@ -30,20 +28,19 @@ class SlopeConditions:
     def __init__(
         self, sample: Sample, reduced: Regression, uncorrelated: bool, excluded: tuple[int, ...], triangular: bool
     ) -> None:
-        self._sample, self._reduced, self._variances = sample, reduced, Variances.of(sample, reduced, uncorrelated)
+        self._sample, self._reduced, self._variances = sample, reduced, Variances(sample, reduced, uncorrelated)
         self._absent, self._free, k = np.array(excluded, dtype=int), slice(2 - triangular), len(reduced.coefficients)
         self._exclusions = reduced.coefficients[self._absent]
         self._precision = reduced.solve(jnp.eye(k)[:, self._absent]) if excluded else jnp.zeros((k, 0))
-        self._overidentified = len(self._variances.cross) + len(excluded) > self._free.stop  # with any padding
-        count = sample.width(drivers_of) + uncorrelated + len(excluded)
-        self._testable = count > self._free.stop
-        self._enough = enough_units(sample, jnp.where(self._testable, count, -1))
+        self._overidentified = len(self._variances.cross) + len(excluded) > self._free.stop
+        count = self._variances.count + len(excluded)
+        self._enough = enough_units(sample, jnp.where(count > self._free.stop, count, -1))  # to weight them
 
     def on_branch(self, branch: str) -> tuple[Float[Array, "2"], Status]:
         """One of the two roots: those of the combination of squares and products that is least predictable."""
         combination = self._variances.least_predictable()
         if self._overidentified:
-            covariance = self._sample.spread(self._terms(combination, 0.0))
+            covariance = self._sample.spread(self._influence(combination, 0.0))
             combination = self._variances.least_predictable(whitener(covariance)[0])
         slopes, rooted = roots(combination, branch)
         return slopes, self._variances.status & rooted & self._enough
@@ -71,7 +68,7 @@ class SlopeConditions:
     def findings(self, slopes: Float[Array, "2"], branch: str | None) -> dict[str, Test | Concern]:
         """The tests at the estimate. ``branch`` is None if there is one root."""
         found, jacobian = self._variances.strength(slopes, branch is not None), self._jacobian(slopes)
-        covariance = self._sample.covariance(self._terms(error_product(slopes), slopes[1]))
+        covariance = self._sample.covariance(self._influence(error_product(slopes), slopes[1]))
         if self._overidentified:
             test = distance_test(self._conditions(slopes), jacobian, covariance, self._sample.units)
             found["overid"] = test
@@ -88,18 +85,21 @@ class SlopeConditions:
         return jax.jacfwd(self._conditions)(slopes)[:, self._free]
 
     def _weight(self, slopes: Float[Array, "2"]) -> Float[Array, "m m"]:
-        return inverse(self._sample.spread(self._terms(error_product(slopes), slopes[1])))[0]
+        return inverse(self._sample.spread(self._influence(error_product(slopes), slopes[1])))[0]
 
-    def _terms(self, combination: Float[Array, "3"], second: Array | float) -> Columnwise:
-        made, mix = self._variances.terms(combination), jnp.stack([1.0, -second])
-        return Columnwise(lambda rows: jnp.concatenate([made(rows), self._exclusion_terms(rows, mix)]))
+    def _influence(self, combination: Float[Array, "3"], second: Array | float) -> OfRow:
+        """A row's, on the conditions for this product of the errors and this γ₂."""
+        of_products, mix = self._variances.influence(combination[None]), jnp.stack([1.0, -second])
+        if not len(self._absent):
+            return of_products
+        return lambda row: jnp.append(of_products(row), self._exclusion_influence(mix, row))
 
-    def _exclusion_terms(self, rows: Row, mix: Float[Array, "2"]) -> Array:
-        return scaled(self._reduced.combine(rows, self._precision), combine(mix, self._reduced.residual(rows)))
+    def _exclusion_influence(self, mix: Float[Array, "2"], row: Row) -> Float[Array, "excluded"]:
+        return self._reduced.combine(row, self._precision) * (mix @ self._reduced.residual(row))
 
     def _exclusion_strength(self) -> dict[str, Test | Concern]:
         count, null = len(self._absent), "the excluded controls do not predict y"
-        noise = self._sample.covariance(Columnwise(lambda rows: self._exclusion_terms(rows, jnp.array([0.0, 1.0]))))
+        noise = self._sample.covariance(lambda row: self._exclusion_influence(jnp.array([0.0, 1.0]), row))
         wald = distance_test(self._exclusions[:, 1], jnp.zeros((count, 0)), noise, self._sample.units, null)
         test = Test(wald.statistic / count, wald.df, wald.pvalue, null)
         return {"exclusion_strength": test, "weak_exclusion": Concern(~(test.statistic >= WEAK_F), _WEAK_EXCLUSION)}

@@ -4,25 +4,22 @@ The errors are W₂, that of x, and W₁, that of y. The product of the structur
 combination of W₁², W₁W₂ and W₂². So the slopes are the roots of the combination that no driver predicts.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxeiv.engine.linalg import whitener
-from jaxeiv.engine.primitives.regress import Regression
+from jaxeiv.engine.linalg import has_variance, whitener
+from jaxeiv.engine.primitives.regress import OfRow, Regression
 from jaxeiv.engine.result import Concern, Test
-from jaxeiv.engine.rows.columns import Columnwise, combine, pairs, shifted, stored
-from jaxeiv.engine.rows.row import Row
+from jaxeiv.engine.rows.row import Row, drivers_of
 from jaxeiv.engine.rows.summands import Outer
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.status import Failure, Status
 from jaxeiv.engine.variance.concerns import WEAK_F
 from jaxeiv.engine.variance.diagnostics import rank_test
 from jaxeiv.estimators.common.tolerances import CONSTANT
-from jaxeiv.estimators.lewbel.heteroskedasticity import breusch_pagan, drivers_of
+from jaxeiv.estimators.lewbel.heteroskedasticity import breusch_pagan, variance_terms
+from jaxeiv.moments import generated_instruments
 
 _WEAK_SYSTEM = (
     "The drivers do not move the two errors' variances in clearly different ways: the rank statistic is below 10. The "
@@ -74,93 +71,69 @@ def doubt_of_branch(slopes: Float[Array, "2"], covariance: Float[Array, "2 2"], 
     return Concern(product > 0, _SAME_SIGN)
 
 
-def _products(residual: Float[Array, "2 b"]) -> Float[Array, "3 b"]:
-    return jnp.stack([residual[1] ** 2, residual[0] * residual[1], residual[0] ** 2])
-
-
-@dataclass(frozen=True)
 class Variances:
     """The moments of the drivers Z and the products P = (W₁², W₁W₂, W₂²), where W is the residual of ``reduced``.
 
-    They are covariances. For uncorrelated errors (Corollary 1) they are plain means, and Z includes a constant.
+    They are covariances. For ``uncorrelated`` errors (Corollary 1) they are plain means, and Z includes a constant.
+
+    Attributes:
+        cross: Those of Z with P. The conditions are ``cross @ error_product(slopes) = 0``.
+        count: The number of those conditions.
     """
 
-    sample: Sample
-    reduced: Regression
-    cross: Float[Array, "d 3"]
-    of_drivers: Float[Array, "d d"]
-    of_products: Float[Array, "3 3"]
-    factors: Callable[[Row, Array], tuple[Array, Array]]  # a block's centred Z and P, given its residuals
-    status: Status
+    def __init__(self, sample: Sample, reduced: Regression, uncorrelated: bool) -> None:
+        self._sample, self._reduced, self._uncorrelated = sample, reduced, uncorrelated
 
-    @classmethod
-    def of(cls, sample: Sample, reduced: Regression, uncorrelated: bool) -> "Variances":
-        pivot = drivers_of(sample.pivot)
+        def terms(row: Row) -> tuple[Array, Array, Outer, Outer, Outer]:
+            drivers, products = self._drivers(row), _products(reduced.residual(row))
+            return drivers, products, Outer(drivers, drivers), Outer(drivers, products), Outer(products, products)
 
-        def drivers_and_one(rows: Row) -> Array:
-            return jnp.concatenate([jnp.ones_like(rows.y)[None], shifted(drivers_of(rows), pivot)])
+        drivers, products, of_drivers, cross, of_products = sample.mean(terms)
+        self._centres = (0 * drivers, 0 * products) if uncorrelated else (drivers, products)
+        self.cross = cross - jnp.outer(*self._centres)
+        self._of_drivers = of_drivers - jnp.outer(self._centres[0], self._centres[0])
+        self._of_products = of_products - jnp.outer(self._centres[1], self._centres[1])
+        self.count = has_variance(of_drivers).sum()
+        given = slice(int(uncorrelated), None)
+        self.status = sample.once(lambda: self._check((of_drivers - jnp.outer(drivers, drivers))[given, given]))
 
-        def square(rows: Row) -> Outer:
-            return Outer(*[stored(jnp.concatenate([drivers_and_one(rows), _products(reduced.residual(rows))]))] * 2)
+    def influence(self, combinations: Float[Array, "c 3"]) -> OfRow:
+        """A row's influence on ``cross`` times each of the ``combinations`` in turn, through the reduced form too."""
 
-        raw = sample.mean(Columnwise(square))
-        centre, start = (jnp.zeros(len(raw)), 0) if uncorrelated else (raw[0], 1)
-        moments = raw - jnp.outer(centre, centre)
+        def conditions(row: Row, residual: Float[Array, "2"]) -> Float[Array, "c*d"]:
+            products = combinations @ (_products(residual) - self._centres[1])
+            return generated_instruments(self._drivers(row) - self._centres[0], products)
 
-        def factors(rows: Row, residual: Array) -> tuple[Array, Array]:
-            drivers = stored(shifted(drivers_and_one(rows), centre[:-3])[start:])
-            return drivers, shifted(_products(residual), centre[-3:])
-
-        def check() -> Status:
-            covariance = raw[1:-3, 1:-3] - jnp.outer(raw[0, 1:-3], raw[0, 1:-3])
-            varies = (whitener(covariance)[1] > 0) & (jnp.diag(covariance) > CONSTANT * pivot**2)
-            varies |= sample.is_padding(drivers_of)
-            separate = jnp.all(whitener(reduced.covariance)[1] > 0)
-            return Status.require(jnp.all(varies), Failure.DRIVERS_COLLINEAR, jnp.argmin(varies)) & Status.require(
-                separate, Failure.NOT_IDENTIFIED
-            )
-
-        drivers, products = slice(start, -3), slice(-3, None)
-        blocks = moments[drivers, products], moments[drivers, drivers], moments[products, products]
-        return cls(sample, reduced, *blocks, factors, sample.once(check))
-
-    def terms(self, combination: Float[Array, "3 ..."]) -> Columnwise:
-        """Each row's part in the flattened ``cross @ combination``, with the reduced form's share."""
-        combinations = combination.reshape(3, -1).T
-
-        def own(rows: Row, residual: Array) -> Array:
-            drivers, products = self.factors(rows, residual)
-            return pairs(drivers, combine(combinations, products))
-
-        return self.reduced.mean(Columnwise(own))[1]
+        return self._reduced.mean(conditions)[1]
 
     def least_predictable(self, root: Float[Array, "d d"] | None = None) -> Float[Array, "3"]:
         """The combination of unit variance that makes ``root @ cross`` smallest; by default, that of the least R².
 
         Normalising its variance, as LIML does, treats the equations alike and works where γ₁γ₂ = −1.
         """
-        across = whitener(self.of_products)[0]
-        scaled = (whitener(self.of_drivers)[0] if root is None else root) @ self.cross @ across.T
+        across = whitener(self._of_products)[0]
+        scaled = (whitener(self._of_drivers)[0] if root is None else root) @ self.cross @ across.T
         return jnp.linalg.eigh(scaled.T @ scaled)[1][:, 0] @ across
 
     def next_slope(self, second: Float[Array, ""]) -> Float[Array, ""]:
         """γ₁ given γ₂, by two-stage least squares on the generated instruments."""
-        with_y, with_x = (whitener(self.of_drivers)[0] @ self.cross @ _times_second_error(second)).T
+        times_second_error = jnp.eye(3, 2, -1) - second * jnp.eye(3, 2)  # the combinations W₁ε₂ and W₂ε₂
+        with_y, with_x = (whitener(self._of_drivers)[0] @ self.cross @ times_second_error).T
         return with_x @ with_y / (with_x @ with_x)
 
     def strength(self, slopes: Float[Array, "2"], simultaneous: bool) -> dict[str, Test | Concern]:
         """The rank test of Assumption A3; once γ₂ is known, the test that the variance of ε₂ moves with the drivers."""
-        sample, d = self.sample, len(self.cross)
-        joint = sample.covariance(self.terms(jnp.eye(3))).reshape(d, 3, d, 3)
+        sample, d = self._sample, len(self.cross)
+        joint = sample.covariance(self.influence(jnp.eye(3))).reshape(3, d, 3, d)
 
-        def rank(combinations: Array, null: str) -> Test:
-            def covariance(direction: Array) -> Array:
-                return jnp.einsum("a,iajb,b->ij", combinations @ direction, joint, combinations @ direction)
+        def rank(combinations: Float[Array, "3 c"], null: str) -> Test:
+            def covariance(direction: Float[Array, "c"]) -> Float[Array, "d d"]:
+                return jnp.einsum("a,aibj,b->ij", combinations @ direction, joint, combinations @ direction)
 
-            scale = combinations.T @ self.of_products @ combinations
-            return rank_test(self.cross @ combinations, self.of_drivers, scale, covariance, sample.units, null)
+            scale = combinations.T @ self._of_products @ combinations
+            return rank_test(self.cross @ combinations, self._of_drivers, scale, covariance, sample.units, null)
 
-        squares = jax.vmap(lambda a, b: jnp.stack([a**2, 2 * a * b, b**2]), out_axes=1)(
+        squares = jax.vmap(lambda a, b: jnp.stack([a**2, 2 * a * b, b**2]), out_axes=1)(  # ε₁² and ε₂²
             jnp.stack([1.0, -slopes[1]]), jnp.stack([-slopes[0], 1.0])
         )
         if not simultaneous:
@@ -170,10 +143,29 @@ class Variances:
             test = rank(jnp.eye(3)[:, ::2], "the drivers move the two reduced-form variances in one way at most")
             # A3 fails at γ₁γ₂ = −1, where the same rank for the structural errors still identifies the slopes.
             weak = Concern(~((test.statistic >= WEAK_F) | (rank(squares, "").statistic >= WEAK_F)), _WEAK_SYSTEM)
-        errors = slice(None) if simultaneous else slice(1)
-        return {"strength": test, "heteroskedasticity": breusch_pagan(sample, self.reduced, errors), "weak": weak}
+        return {"strength": test, "heteroskedasticity": self._heteroskedasticity(1 + simultaneous), "weak": weak}
+
+    def _drivers(self, row: Row) -> Float[Array, "d"]:
+        drivers = drivers_of(row) - drivers_of(self._sample.pivot)
+        return jnp.append(1.0, drivers) if self._uncorrelated else drivers
+
+    def _heteroskedasticity(self, errors: int) -> Test:
+        """That of W₂ alone, or of whichever has less."""
+        variances = jnp.diag(self._reduced.covariance)[:errors]
+
+        def terms(row: Row) -> tuple[Outer, Outer, Array]:
+            drivers = drivers_of(row) - drivers_of(self._sample.pivot)
+            return variance_terms(variances, drivers, self._reduced.residual(row)[:errors])
+
+        return breusch_pagan(self._sample, *self._sample.mean(terms))
+
+    def _check(self, of_drivers: Float[Array, "d d"]) -> Status:
+        varies = (whitener(of_drivers)[1] > 0) & (jnp.diag(of_drivers) > CONSTANT * drivers_of(self._sample.pivot) ** 2)
+        separate = jnp.all(whitener(self._reduced.covariance)[1] > 0)
+        return self._sample.require_of_columns(drivers_of, varies, Failure.DRIVERS_COLLINEAR) & Status.require(
+            separate, Failure.NOT_IDENTIFIED
+        )
 
 
-def _times_second_error(second: Float[Array, ""]) -> Float[Array, "3 2"]:
-    """The combinations that are W₁ε₂ and W₂ε₂."""
-    return jnp.eye(3, 2, -1) - second * jnp.eye(3, 2)
+def _products(residual: Float[Array, "2"]) -> Float[Array, "3"]:
+    return jnp.stack([residual[1] ** 2, residual[0] * residual[1], residual[0] ** 2])
