@@ -9,6 +9,7 @@ from unittest.mock import patch
 
 import jax.numpy as jnp
 
+from jaxeiv.engine.primitives.instruments import Instruments
 from jaxeiv.engine.rows import devices
 from jaxeiv.engine.rows.trigonometry import cos_sin
 from jaxeiv.engine.solving import subsample
@@ -21,7 +22,7 @@ from jaxeiv.formulas.effects import Effects, bands_of
 from jaxeiv.formulas.padding import bucket
 from jaxeiv.moments.smoothing import cell_shares, to_nodes
 
-__all__ = ["absorb", "absorbed_rank", "bands_of", "bucket", "cos_sin", "weighted_chi_square_tail"]
+__all__ = ["Instruments", "absorb", "absorbed_rank", "bands_of", "bucket", "cos_sin", "weighted_chi_square_tail"]
 
 
 def kept_variances(groups, weights=None):
