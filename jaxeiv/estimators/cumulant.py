@@ -95,7 +95,7 @@ class Cumulant(Estimator):
             extras,
             status,
             diagnose,
-            leverage=equations.cumulants.leverage(equations.conditions, optimum),
+            leverage=sample.once(lambda: equations.cumulants.leverage(equations.conditions, optimum)),
             linear_form=lambda: linear_form(partialled, params[:p]),
         )
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from jaxeiv.engine.primitives.linear_form import linear_form
 from jaxeiv.engine.primitives.standardised import Standardised
 from jaxeiv.engine.primitives.tilted_conditions import TiltedConditions
 from jaxeiv.engine.result import Concern, Test
+from jaxeiv.engine.rows.row import Row
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.solving.optimizers import Optimizer
 from jaxeiv.engine.solving.problem import enough_rows
@@ -66,9 +67,9 @@ class IGMM(Estimator, TakesFunctions):
         [ 1.02  1.01  1.    1.   -0.02] [1. 1. 1. 1. 0.]
     """
 
-    scale: Any
+    scale: float | None
     shift: float
-    nodes: Any
+    nodes: int | Float[np.ndarray, "v"] | Float[Array, "v"]
     optimizer: Optimizer | None
 
     heavy_tailed: ClassVar[bool] = True
@@ -90,16 +91,13 @@ class IGMM(Estimator, TakesFunctions):
             if self.scale == 0:
                 raise InputError("scale must be above 0")
         else:
-            self.nodes, self.scale = as_array("nodes", nodes).astype(float), None
+            points = as_array("nodes", nodes).astype(float)
             if scale is not None:
                 raise InputError("nodes that are given are used as they are, so scale would be ignored; give only one")
-            if (
-                self.nodes.ndim != 1
-                or not self.nodes.size
-                or isinstance(self.nodes, np.ndarray)
-                and not np.all(np.isfinite(self.nodes) & (self.nodes != 0))
-            ):
+            unusable = isinstance(points, np.ndarray) and not np.all(np.isfinite(points) & (points != 0))
+            if points.ndim != 1 or not points.size or unusable:
                 raise InputError("nodes must be a count, or a list of finite numbers other than 0")
+            self.nodes, self.scale = points, None
         self.shift, self.optimizer = _distance("shift", shift), optimizer
 
     def check(self, widths: dict[str, int], intercept: bool) -> None:
@@ -111,7 +109,7 @@ class IGMM(Estimator, TakesFunctions):
                 f"{p} regressors and {count} nodes make {conditions:,}"
             )
 
-    def traced_functions(self, row: Any) -> Functions:
+    def traced_functions(self, row: Row) -> Functions:
         return {"optimizer": keyed_optimizer(self.optimizer, np.zeros(row.x.size))}
 
     def solve(self, sample: Sample) -> Solution:
@@ -121,7 +119,7 @@ class IGMM(Estimator, TakesFunctions):
         start = sample.given(cumulants.solve().params)
         least_squares, orthogonal = _naive_slopes(z)
 
-        # The criterion (4). Each node's weight matrix is found once, at the start.
+        # Equation (4): minimise the sum over nodes of π(v)·H′W(v)H, with W(v) the inverse covariance of H at the start.
         conditions, importance = self._conditions(z, z.in_units(least_squares))
         weight = conditions.weight(start, importance)
         found = conditions.minimum([start, least_squares, orthogonal], weight, self.optimizer)
@@ -152,7 +150,7 @@ class IGMM(Estimator, TakesFunctions):
 
         def test(slopes: Array) -> Test:
             conditions, importance = self._conditions(z, slopes)
-            value, covariance = conditions.value_and_covariance(slopes / z.in_units(1.0))
+            value, covariance = conditions.with_covariance(slopes / z.in_units(1.0))
             own = jnp.einsum("iaib->iab", covariance.reshape(value.shape * 2))
             root = whitener(own)[0] * np.sqrt(importance)[:, None, None]
             return criterion_test(value.ravel(), jnp.zeros((value.size, 0)), root, covariance, SLOPE_NULL)
@@ -160,7 +158,7 @@ class IGMM(Estimator, TakesFunctions):
         return test
 
     def _conditions(self, z: Standardised, slopes: Float[Array, "p"]) -> tuple[TiltedConditions, Importance]:
-        """H(b, v) at every node of every line, and π(v). The residual at ``slopes`` sets the scale of v.
+        """H(b, v) at every node of every line, and π(v). The residual at ``slopes``, in the data's units, scales v.
 
         One line starts at 0 and has all the nodes. One from each regressor's axis has the two lowest, in both signs.
         """
@@ -173,7 +171,7 @@ class IGMM(Estimator, TakesFunctions):
             bases=np.eye(1 + axes, p + 1, -1) * (shifts * z.scale)[None],
             lines=np.repeat(np.arange(1 + axes), [len(nodes)] + [len(lowest)] * axes),
             steps=jnp.concatenate([nodes, *[lowest] * axes]) * z.scale[-1],
-            exponents=tuple(powers for powers in multi_indices(p + 1, 2) if max(powers) < 2),
+            exponents=tuple(powers for powers in multi_indices(p + 1, 2) if max(powers) < 2),  # no squares
             transform=partial(_change_along_line, p),
         )
         return conditions, np.concatenate([importance, np.tile(importance[:2], 2 * axes)])
@@ -182,7 +180,8 @@ class IGMM(Estimator, TakesFunctions):
         """The values of v in units of 1/y, the smallest first, and their weights. H(b, −v) is the conjugate."""
         if isinstance(self.nodes, int):
             points, weights = (half[self.nodes :] for half in np.polynomial.hermite_e.hermegauss(2 * self.nodes))
-            return self.scale * points / error_sd, weights / weights.sum()
+            assert self.scale is not None
+            return self.scale / error_sd * points, weights / weights.sum()
         return jnp.asarray(self.nodes)[jnp.argsort(jnp.abs(self.nodes))], np.full(len(self.nodes), 1 / len(self.nodes))
 
 
@@ -198,7 +197,7 @@ def _change_along_line(p: int, means: Complex[Array, "2 monomials"]) -> Complex[
 
 
 def _naive_slopes(z: Standardised) -> tuple[Float[Array, "p"], Float[Array, "p"]]:
-    """Least squares and orthogonal regression."""
+    """The slopes of least squares and of orthogonal regression, in the units of z."""
     correlation = z.partialled.covariance / jnp.outer(z.scale, z.scale)
     normal = z.sample.once(lambda: jnp.linalg.eigh(correlation)[1][:, 0])
     return inverse(correlation[:-1, :-1])[0] @ correlation[:-1, -1], -normal[:-1] / normal[-1]
@@ -216,7 +215,7 @@ def _rival(explored: Exploration, weight: float) -> Concern:
     return Concern(raised, _RIVAL + robust_interval(gaps.shape[1], "Compare the estimate with Cumulant's."))
 
 
-def _distance(name: str, value: Any) -> float:
+def _distance(name: str, value: object) -> float:
     if isinstance(value, bool) or not isinstance(value, int | float | np.number) or not 0 <= value < np.inf:
         raise InputError(f"{name} must be a finite number that is not negative, not {value!r}")
     return float(value)

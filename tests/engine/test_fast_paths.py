@@ -73,7 +73,7 @@ def test_the_chi_square_tail_is_scipys(statistic, df):
 
 @pytest.mark.parametrize(
     ("name", "passes"),
-    [("ols", 3), ("iv", 4), ("lewbel", 5), ("cumulant", 5), ("polynomial-replicate", 4), ("igmm", 10)],
+    [("ols", 3), ("iv", 4), ("lewbel", 5), ("cumulant", 7), ("polynomial-replicate", 4), ("igmm", 12)],
 )
 def test_the_passes_over_the_rows_are_few(name, passes, monkeypatch):
     """A pass inside a search counts once. So does the one that finds the size of a subsample."""

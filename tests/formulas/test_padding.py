@@ -10,7 +10,7 @@ from compiles import counting_compiles
 from contract_cases import CASES, SLOW
 from hypothesis import given
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 from program_cache import without_padding
 
 import jaxeiv as eiv

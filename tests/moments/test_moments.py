@@ -70,6 +70,15 @@ def test_the_number_of_cumulant_equations(p, counts):
     assert [len(moments.cumulant_equations(p + 1, order)) for order in (3, 4, 5)] == counts
 
 
+def test_the_derivative_of_cumulants_is_that_of_finite_differences():
+    raw = np.mean([np.prod(DATA[:, :2] ** np.array([r]), axis=1) for r in moments.multi_indices(2, 4)], axis=1)
+    of_moments = jax.jit(jax.vmap(lambda raw: moments.cumulants_from_moments(raw, 2, 4)))
+    steps = 1e-6 * np.diag(raw)
+    expected = (of_moments(raw[None] + steps) - of_moments(raw[None] - steps)).T / 2e-6
+    found = jax.jit(jax.jacrev(moments.cumulants_from_moments), static_argnums=(1, 2))(raw, 2, 4) * raw[None]
+    np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-5)
+
+
 def test_log_cf_hessian_is_the_hessian_of_the_plain_definition():
     points = np.vstack([np.zeros(3), 0.3 * np.random.default_rng(2).normal(size=(4, 3))])
 

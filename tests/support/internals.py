@@ -10,6 +10,9 @@ from unittest.mock import patch
 import jax.numpy as jnp
 
 from jaxeiv.engine.primitives.instruments import Instruments
+from jaxeiv.engine.primitives.monomial_means import MonomialMeans
+from jaxeiv.engine.primitives.standardised import Standardised
+from jaxeiv.engine.primitives.tilted_conditions import TiltedConditions
 from jaxeiv.engine.rows import devices
 from jaxeiv.engine.rows.trigonometry import cos_sin
 from jaxeiv.engine.solving import subsample
@@ -23,6 +26,7 @@ from jaxeiv.formulas.padding import bucket
 from jaxeiv.moments.smoothing import cell_shares, to_nodes
 
 __all__ = ["Instruments", "absorb", "absorbed_rank", "bands_of", "bucket", "cos_sin", "weighted_chi_square_tail"]
+__all__ += ["MonomialMeans", "Standardised", "TiltedConditions"]
 
 
 def kept_variances(groups, weights=None):

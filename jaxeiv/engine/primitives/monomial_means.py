@@ -40,28 +40,17 @@ class MonomialMeans:
     def __init__(
         self, z: Standardised, exponents: Exponents, transform: Callable[[Array], Array], pooled: bool = True
     ) -> None:
-        self._z, self._exponents, sample, partialled = z, exponents, z.sample, z.partialled
-        k, t = partialled.coefficients.shape
+        self._z, self._exponents, sample = z, exponents, z.sample
+        means, with_design = self._means()
+        self.value = band_average(transform, means)
+        self._on_monomials = jax.jacrev(partial(band_average, transform))(means)
+        self._centre = jnp.tensordot(self._on_monomials, means)
 
-        def factors(rows: Row) -> Float[Array, "bands*factors b"]:
-            return by_band(rows, jnp.concatenate([partialled.regressors(rows), jnp.ones_like(rows.y)[None]]))
-
-        def along(coefficients: Array, rows: Row) -> Float[Array, "b"]:
-            return add_up(polynomials(coefficients, z(rows), exponents) * factors(rows))
-
-        products = Columnwise(lambda rows: Outer(factors(rows), stored(power_products(z(rows), exponents))))
-        sums = sample.known_mean(sample.once(lambda: sample.mean(products)), along)
-        sums = sums.reshape(-1, k + (not sample.intercept), len(exponents))
-        self.value = band_average(transform, sums[:, -1])
-        self._on_monomials = jax.jacrev(partial(band_average, transform))(sums[:, -1])
-        self._centre = jnp.tensordot(self._on_monomials, sums[:, -1])
-
-        lowered = neighbours(exponents, -np.eye(t, dtype=int), exponents)
-        derivatives = sums[:, :k, lowered] * np.array(exponents)[None, None]
+        # A row moves the coefficients by the precision times its design and z, and they move the means.
+        lowered = neighbours(exponents, -np.eye(len(z.scale), dtype=int), exponents)
+        derivatives = with_design[:, :, lowered] * np.array(exponents)[None, None]
         by_coefficients = jnp.einsum("fgm,gkmt->kft", self._on_monomials, derivatives)
-        self._on_design = partialled.solve(by_coefficients.reshape(k, len(self.value) * t)).reshape(
-            k, len(self.value), t
-        )
+        self._on_design = z.partialled.solve(lax.collapse(by_coefficients, 1)).reshape(by_coefficients.shape)
 
         independent = not (sample.clustered or sample.serial_weights)
         self._terms = self._influences(jnp.eye(len(self.value)))
@@ -100,6 +89,21 @@ class MonomialMeans:
 
         return Columnwise(of_block)
 
+    def _means(self) -> tuple[Float[Array, "bands m"], Float[Array, "bands k m"]]:
+        """From one pass: the means of the monomials, and of their products with the regression's design."""
+        z, exponents, sample, k = self._z, self._exponents, self._z.sample, len(self._z.partialled.coefficients)
+
+        def factors(rows: Row) -> Float[Array, "bands*factors b"]:
+            return by_band(rows, jnp.concatenate([z.partialled.regressors(rows), jnp.ones_like(rows.y)[None]]))
+
+        def along(coefficients: Float[Array, "bands*factors m"], rows: Row) -> Float[Array, "b"]:
+            return add_up(polynomials(coefficients, z(rows), exponents) * factors(rows))
+
+        products = Columnwise(lambda rows: Outer(factors(rows), stored(power_products(z(rows), exponents))))
+        means = sample.known_mean(sample.once(lambda: sample.mean(products)), along)
+        means = means.reshape(-1, k + (not sample.intercept), len(exponents))
+        return means[:, -1], means[:, :k]
+
     def _matrix(self, conditions: Linear) -> Float[Array, "... f"]:
         return jax.jacfwd(conditions)(jnp.zeros_like(self.value))
 
@@ -108,13 +112,13 @@ class MonomialMeans:
         return self._z.sample.covariance(self._terms, self._spread)
 
     def _form(self, first: Float[Array, "f"], second: Float[Array, "f"], rows: Row) -> Float[Array, "b"]:
+        """For `WeightMatrix.from_form`."""
         return jnp.multiply(*self._influences(jnp.stack([first, second]))(rows))
 
     def _influences(self, matrix: Float[Array, "q f"]) -> Columnwise:
         """A row's influence on ``matrix @ value``: through the means, and through the regression."""
-        on_monomials = (
-            jnp.einsum("qf,fgm->gqm", matrix, self._on_monomials).at[..., 0].add(-(matrix @ self._centre)[None])
-        )
+        on_monomials = jnp.einsum("qf,fgm->gqm", matrix, self._on_monomials)
+        on_monomials = on_monomials.at[..., 0].add(-(matrix @ self._centre)[None])  # the first monomial is 1
         on_design = jnp.einsum("qf,kft->tqk", matrix, self._on_design)
 
         def of_block(rows: Row) -> Float[Array, "q b"]:

@@ -52,9 +52,7 @@ class TiltedConditions:
     exponents: Exponents
     transform: Callable[[Complex[Array, "2 monomials"]], Complex[Array, "conditions"]]
 
-    def value_and_covariance(
-        self, slopes: Float[Array, "p"]
-    ) -> tuple[Float[Array, "nodes m"], Float[Array, "all all"]]:
+    def with_covariance(self, slopes: Float[Array, "p"]) -> tuple[Float[Array, "nodes m"], Float[Array, "all all"]]:
         """The conditions, and the `Sample.covariance` of them all."""
         means = TiltedMeans(self.z, self._points(slopes), self.exponents)
         return self._conditions(means.value), self._covariance(means)
@@ -92,7 +90,7 @@ class TiltedConditions:
         self, starts: Sequence[Float[Array, "p"]], weight: WeightMatrix, optimizer: Optimizer | None = None
     ) -> "TiltedMinimum":
         """Search from each of the ``starts``, and give the lowest minimum its influences."""
-        sample, own = self.z.sample, with_factor(self.exponents, len(starts[0]))
+        sample = self.z.sample
         plain = Problem(
             sample,
             Columnwise(lambda slopes, rows: tilted_products(self.z, self._points(slopes), self.exponents, rows)),
@@ -101,6 +99,7 @@ class TiltedConditions:
         )
         explored = sample.detached(lambda: plain.explore(starts, weight.root))
         found = with_data_derivatives(plain, explored.best.theta, lambda _: weight)
+        own = with_factor(self.exponents, len(found))  # the Jacobian needs these, with their influences
         means = TiltedMeans(self.z, self._points(found), own)
 
         def near(slopes: Float[Array, "p"]) -> Float[Array, "nodes m"]:
@@ -155,6 +154,7 @@ class TiltedConditions:
         return reduce(jnp.add, parts)
 
     def _covariance(self, means: TiltedMeans) -> Float[Array, "all all"]:
+        """A row moves the conditions through the means, and through its scores in the regression."""
         partialled, loadings = self.z.partialled, self._loadings(means.value)
 
         def through_regression(scores: Float[Array, "k t"]) -> Float[Array, "all"]:

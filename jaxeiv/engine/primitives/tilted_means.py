@@ -21,6 +21,7 @@ from jaxeiv.engine.rows.trigonometry import cos_sin
 from jaxeiv.engine.variance.influence import derivative_only
 
 Tilted = Complex[Array, "bands points monomials"]
+WithDesign = Complex[Array, "bands points k monomials"]  # with a column of the design as a further factor
 
 
 def tilted_products(z: Standardised, points: Float[Array, "points t"], exponents: Exponents, rows: Row) -> Outer:
@@ -69,10 +70,9 @@ class TiltedMeans:
         wide = Columnwise(lambda rows: self._with_factors(self.products(rows).left, rows))
         self.higher, self._with_design = sample.once(lambda: self._as_complex(sample.mean(wide)))
         known = jnp.swapaxes(self.higher[..., : len(exponents)], 0, 1).reshape(len(points), -1)
-        own = sample.mean(Columnwise(self.products), known=jnp.concatenate([known.real, known.imag]))
-        self.value = as_complex(own, len(exponents)) + self._change(
-            self.higher, self._with_design, np.arange(len(points))
-        )
+        through_counts = sample.mean(Columnwise(self.products), known=jnp.concatenate([known.real, known.imag]))
+        change = self._change(self.higher, self._with_design, np.arange(len(points)))
+        self.value = as_complex(through_counts, len(exponents)) + change
 
     def products(self, rows: Row, exponents: Exponents | None = None) -> Outer:
         """`tilted_products`, at points and coefficients that influences take as constant."""
@@ -83,10 +83,13 @@ class TiltedMeans:
         return self._change_with_design(self._with_design, self._points, added)
 
     def spread_with(self, waves: Callable[[Row], list[Float[Array, "2*q b"]]], at: Int[np.ndarray, "all"]) -> Tilted:
-        """The like of `value` for other ``waves``, and with each row's share squared as in `Sample.spread`.
+        """Tilted sums with a further factor in each row, and with the row's share squared as in `Sample.spread`.
 
-        They are the cosines and sines at the points numbered ``at``, in several parts, each times some function of the
-        row. Influences ignore those functions and the rows' counts, and go through the points and the regression.
+        Influences go through the points and the regression. They ignore the factors and the rows' counts.
+
+        Args:
+            waves: In one or more parts, cosines and then sines of s′z, each already multiplied by its factor.
+            at: The number of the point s of each cosine, in all the parts.
         """
         sample = self._z.sample
         wide = Columnwise(lambda rows: [self._with_factors(part, rows) for part in waves(rows)])
@@ -100,20 +103,19 @@ class TiltedMeans:
         with_design = stored(self._z.partialled.design(rows))[:, None] * higher[None, : len(self.exponents)]
         return Outer(waves, by_band(rows, higher)), Outer(waves, by_band(rows, lax.collapse(with_design, 0, 2)))
 
-    def _as_complex(self, sums: tuple[Array, Array]) -> tuple[Tilted, Complex[Array, "bands points k monomials"]]:
+    def _as_complex(self, sums: tuple[Array, Array]) -> tuple[Tilted, WithDesign]:
         higher = as_complex(sums[0], len(self.higher_exponents))
         shape = len(sums[1]) // 2, len(higher), len(self._added), len(self.exponents)
         return higher, jnp.swapaxes(lax.complex(*sums[1].reshape(2, *shape)), 0, 1)
 
-    def _change(self, higher: Tilted, with_design: Array, at: Int[np.ndarray, "points"]) -> Tilted:
+    def _change(self, higher: Tilted, with_design: WithDesign, at: Int[np.ndarray, "points"]) -> Tilted:
         """Zeros that have the derivatives of the means at the points numbered ``at``."""
         with_points = change_with_points(higher, self.higher_exponents, self.exponents, self._moved[at])
         return derivative_only(with_points + self._change_with_design(with_design, self._points[at], self._added))
 
-    def _change_with_design(self, with_design: Array, points: Array, added: Float[Array, "k t"]) -> Tilted:
+    def _change_with_design(self, with_design: WithDesign, points: Array, added: Float[Array, "k t"]) -> Tilted:
         """The derivative by zⱼ lowers the monomial and multiplies it by its exponent, or else multiplies it by i·sⱼ."""
         t, with_added = added.shape[1], jnp.einsum("gpkm,kt->gpmt", with_design, added)
         lowered = with_added[:, :, neighbours(self.exponents, -np.eye(t, dtype=int), self.exponents), np.arange(t)]
-        return jnp.sum(
-            lowered * np.array(self.exponents)[None, None] + 1j * points[None, :, None] * with_added, axis=-1
-        )
+        of_monomials, of_waves = lowered * np.array(self.exponents)[None, None], 1j * points[None, :, None] * with_added
+        return jnp.sum(of_monomials + of_waves, axis=-1)
