@@ -9,9 +9,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxeiv.engine.primitives.bands import band_average, by_band, of_own_band
+from jaxeiv.engine.primitives.bands import band_average, band_dummies, by_band, of_own_band
 from jaxeiv.engine.primitives.standardised import Standardised
-from jaxeiv.engine.rows.columns import Columnwise, add_up, combine, repeated, stored
+from jaxeiv.engine.rows.columns import Columnwise, add_up, combine, pairs, repeated, stored
 from jaxeiv.engine.rows.powers import Exponents, neighbours, polynomials, power_products
 from jaxeiv.engine.rows.row import Row
 from jaxeiv.engine.rows.summands import Outer
@@ -40,26 +40,23 @@ class MonomialMeans:
     def __init__(
         self, z: Standardised, exponents: Exponents, transform: Callable[[Array], Array], pooled: bool = True
     ) -> None:
-        self._z, self._exponents, sample = z, exponents, z.sample
+        self._z, self._exponents = z, exponents
         means, with_design = self._means()
         self.value = band_average(transform, means)
-        self._on_monomials = jax.jacrev(partial(band_average, transform))(means)
-        self._centre = jnp.tensordot(self._on_monomials, means)
 
-        # A row moves the coefficients by the precision times its design and z, and they move the means.
+        # A row moves the means by its own monomials less those means. The first monomial is 1.
+        jacobian = jax.jacrev(partial(band_average, transform))(means)
+        self._on_monomials = jacobian.at[..., 0].add(-jnp.tensordot(jacobian, means)[:, None])
+
+        # It also moves the coefficients, by the precision times its design and z, and they move the means.
         lowered = neighbours(exponents, -np.eye(len(z.scale), dtype=int), exponents)
         derivatives = with_design[:, :, lowered] * np.array(exponents)[None, None]
-        by_coefficients = jnp.einsum("fgm,gkmt->kft", self._on_monomials, derivatives)
+        by_coefficients = jnp.einsum("fgm,gkmt->kft", jacobian, derivatives)
         self._on_design = z.partialled.solve(lax.collapse(by_coefficients, 1)).reshape(by_coefficients.shape)
 
-        independent = not (sample.clustered or sample.serial_weights)
         self._terms = self._influences(jnp.eye(len(self.value)))
-        if pooled and not independent:
-            self._weight = WeightMatrix.from_terms(sample, self._terms)
-        else:
-            spread = sample.once(lambda: sample.spread(self._terms, pooled=False))
-            self._weight = WeightMatrix.from_form(sample, spread, self._form)
-        self._spread = self._weight.covariance if pooled or independent else None
+        self._weight = self._weight_matrix(pooled)
+        self._weight_is_spread = pooled or not (z.sample.clustered or z.sample.serial_weights)
 
     def weight(self, conditions: Linear) -> WeightMatrix:
         """The efficient weight for ``conditions(value)``, which are linear. It takes no further pass over the rows."""
@@ -109,16 +106,30 @@ class MonomialMeans:
 
     @cached_property
     def _covariance(self) -> Float[Array, "f f"]:
-        return self._z.sample.covariance(self._terms, self._spread)
+        return self._z.sample.covariance(self._terms, self._weight.covariance if self._weight_is_spread else None)
 
-    def _form(self, first: Float[Array, "f"], second: Float[Array, "f"], rows: Row) -> Float[Array, "b"]:
-        """For `WeightMatrix.from_form`."""
-        return jnp.multiply(*self._influences(jnp.stack([first, second]))(rows))
+    def _weight_matrix(self, pooled: bool) -> WeightMatrix:
+        """The inverse of the `Sample.spread` of the rows' influences on `value`."""
+        z, sample = self._z, self._z.sample
+
+        def products(rows: Row) -> Float[Array, "m+k*t b"]:
+            return jnp.vstack([power_products(z(rows), self._exponents), pairs(z.partialled.design(rows), z(rows))])
+
+        def form(first: Float[Array, "f"], second: Float[Array, "f"], rows: Row) -> Float[Array, "b"]:
+            return jnp.multiply(*self._influences(jnp.stack([first, second]))(rows))
+
+        if not (pooled and (sample.clustered or sample.serial_weights)):
+            return WeightMatrix.from_form(sample, sample.once(lambda: sample.spread(self._terms, pooled=False)), form)
+        if sample.serial_weights and band_dummies(sample.pivot) is None:
+            # Influences take a kernel estimate as constant. With that of the bare products, the loadings still count.
+            on_design = lax.collapse(jnp.swapaxes(self._on_design, 0, 1), 1)
+            loadings = jnp.hstack([self._on_monomials[:, 0], -on_design])
+            return WeightMatrix.from_terms(sample, Columnwise(products)).mapped(loadings)
+        return WeightMatrix.from_terms(sample, self._terms)
 
     def _influences(self, matrix: Float[Array, "q f"]) -> Columnwise:
         """A row's influence on ``matrix @ value``: through the means, and through the regression."""
         on_monomials = jnp.einsum("qf,fgm->gqm", matrix, self._on_monomials)
-        on_monomials = on_monomials.at[..., 0].add(-(matrix @ self._centre)[None])  # the first monomial is 1
         on_design = jnp.einsum("qf,kft->tqk", matrix, self._on_design)
 
         def of_block(rows: Row) -> Float[Array, "q b"]:
