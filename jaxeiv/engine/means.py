@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxeiv.engine.errors import InputError
@@ -33,7 +34,9 @@ class Means:
 
     # Wherever a method takes a function of one row, it also takes a `Columnwise` function of a block.
 
-    def __init__(self, table: Table, cov: Covariance, intercept: bool, absorbed: Any = 0.0, kept: Any = 1.0) -> None:
+    def __init__(
+        self, table: Table, cov: Covariance, intercept: bool, absorbed: Array | float = 0.0, kept: Array | float = 1.0
+    ) -> None:
         self.intercept, self.absorbed, self.kept = intercept, absorbed, kept
         self._table, self._cov, self._tape = table, cov, Tape(table)
         self._waiting: Callable[[Block], Scores] | None = None
@@ -104,7 +107,7 @@ class Means:
             return np.zeros(jax.eval_shape(lambda row: columns(row), self.pivot).shape, bool)
         return columns(padding.columns) != 0
 
-    def width(self, columns: Callable[[Any], Float[Array, "m"]]) -> Any:
+    def width(self, columns: Callable[[Any], Float[Array, "m"]]) -> Int[Array, ""] | np.integer:
         """How many of them are not."""
         return (~self.is_padding(columns)).sum()
 
@@ -120,7 +123,7 @@ class Means:
         return Status.require(jnp.all(holds | padding), failure, jnp.sum(~padding & (np.arange(len(holds)) < first)))
 
     @property
-    def number_of_controls(self) -> Int[Array, ""] | int:
+    def number_of_controls(self) -> Int[Array, ""] | np.integer:
         """For counting degrees of freedom. The intercept is not among them."""
         return self.width(lambda row: row.controls)
 
@@ -188,26 +191,20 @@ class Means:
         copies = jnp.ones(len(totals)) if table.copies is None else jnp.maximum(jnp.concatenate(table.copies), 1)
         return jnp.einsum("g...a,g...b->...ab", totals / copies.reshape(-1, *[1] * (totals.ndim - 1)), totals)
 
-    def covariance(self, fn: Callable[[Any], PyTree], spread: Array | None = None) -> PyTree:
+    def covariance(self, fn: Callable[[Any], PyTree] | tuple[Callable, ...], spread: Array | None = None) -> PyTree:
         """The sampling covariance of the mean of ``fn(row)``, for tests.
 
         It follows the user's choice of ``cov``, and allows for the degrees of freedom of absorbed fixed effects.
 
-        ``fn`` returns a vector, or a pytree of vectors that each get their own matrix from the same pass. The
-        library's own estimators give their weight matrix's inverse as ``spread``, which can save that pass.
+        ``fn`` returns a vector. With a pytree of vectors, or a tuple of functions, each gets its own matrix from one
+        pass. The library's own estimators give their weight matrix's inverse as ``spread``, which can save that pass.
         """
         if spread is not None and self.spread_is_covariance:
             return spread / self.kept
 
-        def on_block(block: Block) -> PyTree:
-            return (
-                tuple(on_columns(one)(block.rows) for one in fn)
-                if isinstance(fn, tuple)
-                else on_columns(fn)(block.rows)
-            )
-
         def scores(block: Block) -> PyTree:
-            return jax.tree.map(lambda values: Scores(values, block.share), on_block(block))
+            values = jax.tree.map(lambda one: on_columns(one)(block.rows), fn, is_leaf=callable)
+            return jax.tree.map(lambda one: Scores(one, block.share), values)
 
         return jax.tree.map(lambda matrix: matrix / self.kept, self._covariance(scores))
 
@@ -250,12 +247,13 @@ class Means:
         """``value``, which the textbook's first-order formula takes as known although it was estimated."""
         return self.once(lambda: value) if self.first_order else value
 
-    def bottleneck(self, values: Float[Array, "p"]) -> Float[Array, "p"]:
+    def bottleneck(self, values: PyTree) -> PyTree:
         """``values`` as they are, marked as the few numbers that many results follow from.
 
         Influences are the same without the mark. With it they are found for these, and not for each of the results.
         """
-        return self._tape.bottleneck(values)
+        flat, unravel = ravel_pytree(values)
+        return unravel(self._tape.bottleneck(flat))
 
     def linearize(self, fn: Callable[[], tuple[PyTree, Any]]) -> Linearized:
         """``fn()``, with each row's influence on its first result."""

@@ -1,6 +1,7 @@
 """The rows as an estimator sees them: means, and searches that are built on means."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -79,7 +80,8 @@ class Sample(Means):
         moments = in_either_mode(moments, init, self.row_shapes)
         transform = transform and in_either_mode(transform, init, mean_shapes(moments, init, self.row_shapes))
         problem = real_problem(self, moments, init, transform, optimizer, max_steps)
-        return solve_gmm(problem, init, as_weighting(weighting, lambda: of_one_row(init)))
+        found = solve_gmm(problem, init, as_weighting(weighting, lambda: of_one_row(init)))
+        return replace(found, params=self.bottleneck(found.params))
 
     def minimize(
         self,
@@ -100,7 +102,8 @@ class Sample(Means):
         require_loss(loss)
         require_search_options(optimizer, max_steps)
         init = as_parameters(as_read_by(init, [lambda params: loss(params, self._blank_row)]))
-        return solve_loss(self, in_either_mode(loss, init, self.row_shapes), init, optimizer, max_steps)
+        found = solve_loss(self, in_either_mode(loss, init, self.row_shapes), init, optimizer, max_steps)
+        return found._replace(params=self.bottleneck(found.params))
 
     def gmm_from(
         self,
