@@ -1,5 +1,11 @@
-"""A polynomial from instruments: minimum chi-square on two reduced forms (§3 of Hausman et al. 1991)."""
+"""A polynomial from instruments: minimum chi-square on two reduced forms (§3 of Hausman et al. 1991).
 
+The true regressors are z = w + v, where w is the first stage's fitted value and v is independent of it. So E(y | w) is
+a polynomial with coefficients γ, (3.5), and E(xy | w) one of the next degree with coefficients δ, (3.8). Together they
+give the moments of v and the coefficients β of z. Here x, y and the controls are measured from their means.
+"""
+
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -11,7 +17,6 @@ from jaxeiv.engine.estimator import Solution
 from jaxeiv.engine.linalg import inverse, whitener
 from jaxeiv.engine.primitives.regress import Regression
 from jaxeiv.engine.result import Concern, Test
-from jaxeiv.engine.rows.columns import Columnwise, combine, pairs, scaled, shifted, stored
 from jaxeiv.engine.rows.row import Row
 from jaxeiv.engine.rows.summands import Outer
 from jaxeiv.engine.sample import Sample
@@ -22,8 +27,8 @@ from jaxeiv.engine.variance.diagnostics import distance_test
 from jaxeiv.estimators.common.first_stage import first_stage_strength, regress_on_instruments
 from jaxeiv.estimators.common.latent import negative_variance
 from jaxeiv.estimators.common.tolerances import COLLINEAR, REPRODUCED
-from jaxeiv.moments.recursions import error_cumulants, reduced_form_conditions, structural_coefficients
-from jaxeiv.moments.series import convolution_matrix, monomials, multi_indices, positions
+from jaxeiv.moments import error_cumulants, monomials, multi_indices, reduced_form_conditions, structural_coefficients
+from jaxeiv.moments.series import convolution_matrix, positions
 
 _WEAK = (
     "The instruments are weak: the first-stage F statistic, robust or effective, is below 10, or there are too few "
@@ -39,175 +44,164 @@ _NEGATIVE = (
 )
 
 
-class _ReducedForm(NamedTuple):
-    """The regressions of y and of xy on powers of the fitted regressors, with x and y centred and y net of controls.
-
-    Attributes:
-        coefficients: Those of y (γ), then the flattened ones of xy (δ).
-        terms: Each row's part in the moments behind them, the first stage's share included.
-        response: The derivative of ``coefficients`` with respect to the mean of ``terms``.
-        powers: The moments of the fitted regressors.
-        on_controls: The regression of their powers on the controls.
-    """
-
-    coefficients: Float[Array, "r"]
-    terms: Columnwise
-    response: Float[Array, "r r"]
-    powers: Float[Array, "m"]
-    on_controls: Float[Array, "k m-1"]
-    status: Status
-
-
 def from_instruments(sample: Sample, partialled: Regression, degree: int) -> tuple[Solution, Float[Array, "p"]]:
     """The polynomial in ``x`` less an origin, and that origin. ``partialled`` regresses (x, y) on the controls."""
-    pivot, p = sample.pivot, len(sample.pivot.x)
-    first = regress_on_instruments(sample)
+    p, first = len(sample.pivot.x), regress_on_instruments(sample)
     # The estimate depends on the origins of x and y, so influences go through their means.
-    means = sample.mean(Columnwise(lambda rows: _shifted(sample, rows)), known=jnp.zeros(p + 1 + len(pivot.controls)))
-    shift = sample.given(means)
-    form = _reduced_form(sample, partialled, first, shift, (means - shift)[p:], degree)
-    conditions = _Conditions(p, degree)
-    step = conditions.project(sample, form)
-    outcome, products = conditions.split(step.coefficients)
-    curve, error = structural_coefficients(outcome, error_cumulants(outcome, products, degree, step.root), p, degree)
+    centre = sample.given(sample.mean(_Measured.of, known=_Measured.of(sample.pivot)))
+    form = _reduced_form(sample, first, centre, degree)
+    nearest = _minimum_chi_square(sample, form, p, degree)
+    gamma, delta = _split(nearest.coefficients, p, degree)
+    cumulants = error_cumulants(gamma, delta, degree, nearest.root)  # of v: (3.12)
+    gamma, cumulants = jnp.split(sample.bottleneck(jnp.append(gamma, cumulants)), [len(gamma)])
+    beta, error_moments = structural_coefficients(gamma, cumulants, p, degree)  # (3.14)
+    controls = form.controls(gamma)
+    intercept = beta[0] + centre.y - centre.controls @ controls
 
-    controls = partialled.coefficients[:-1, -1] - form.on_controls[:-1] @ outcome[1:]
-    level = curve[0] + pivot.y + shift[p] - (pivot.controls + shift[p + 1 :]) @ controls
-    extras, variances = {}, jnp.zeros((2, 0))
+    extras, variances = {}, []
     if degree > 1:
-        prediction_variance = error[positions(2 * np.eye(p, dtype=int), degree)]
-        variances = jnp.stack([prediction_variance, jnp.diag(first.covariance) - prediction_variance])
+        of_v = error_moments[positions(2 * np.eye(p, dtype=int), degree)]
+        variances = [of_v, jnp.diag(first.covariance) - of_v]
         extras = {
-            "latent_moments": (convolution_matrix(error, p, degree) @ form.powers)[p + 1 :],
-            "prediction_error_moments": error[p + 1 :],
+            "latent_moments": (convolution_matrix(error_moments, p, degree) @ form.powers)[p + 1 :],
+            "prediction_error_moments": error_moments[p + 1 :],
             "error_variance": variances[1],
+        }
+
+    def diagnose() -> dict[str, Test | Concern]:
+        covariance = sample.covariance(form.influence)
+        top = slice(len(multi_indices(p, degree - 1)), len(gamma))
+        bends = jnp.mean((whitener(covariance[top, top])[0] @ form.coefficients[top]) ** 2) >= WEAK_F
+        of_gaps = nearest.by_coefficients @ covariance @ nearest.by_coefficients.T
+        strength, weak = first_stage_strength(sample, first)
+        return {
+            "overid": distance_test(nearest.gaps, nearest.by_cumulants, of_gaps, sample.units),
+            "strength": strength,
+            "weak": Concern(weak, _WEAK),
+            "flat": Concern(~bends & (degree > 2), _FLAT),
+            "negative_variance": negative_variance(variances, _NEGATIVE),
         }
 
     separate = jnp.all(jnp.diag(first.covariance) > REPRODUCED * jnp.diag(partialled.covariance)[:-1])
     status = first.status & Status.require(separate, Failure.INSTRUMENT_IS_REGRESSOR) & form.status
-    solution = Solution(
-        jnp.concatenate([curve[1:], controls, level[None]]),
-        extras,
-        status & enough_units(sample, len(step.gaps)),
-        lambda: _findings(sample, first, form, conditions, step, variances),
-    )
-    return solution, pivot.x + shift[:p]
+    status &= enough_units(sample, len(nearest.gaps))
+    return Solution(jnp.concatenate([beta[1:], controls, intercept[None]]), extras, status, diagnose), centre.x
 
 
-class _Projection(NamedTuple):
-    """The reduced form's coefficients moved onto the conditions, from the ``gaps`` that they had at ``cumulants``."""
+class _Measured(NamedTuple):
+    x: Float[Array, "p"]
+    y: Float[Array, ""]
+    controls: Float[Array, "k"]
+
+    @classmethod
+    def of(cls, row: Row) -> "_Measured":
+        return cls(row.x, row.y, row.controls)
+
+
+class _ReducedForm(NamedTuple):
+    """The regressions of y and of xy on powers of w.
+
+    Attributes:
+        coefficients: The paper's π: γ, and then δ flattened.
+        influence: A row's influence on them, with its part in the first stage. Its covariance is (3.16).
+        controls: The controls' coefficients that go with a value of γ.
+        powers: The moments of w up to the degree.
+    """
 
     coefficients: Float[Array, "r"]
-    cumulants: Float[Array, "c"]
-    gaps: Float[Array, "m"]
-    jacobian: Float[Array, "m r"]
-    root: Float[Array, "m m"]
+    influence: Callable[[Row], Float[Array, "r"]]
+    controls: Callable[[Float[Array, "m"]], Float[Array, "k"]]
+    powers: Float[Array, "m"]
+    status: Status
 
 
-class _Conditions(NamedTuple):
-    """What a polynomial in ``p`` regressors implies for the reduced form's coefficients."""
-
-    p: int
-    degree: int
-
-    @property
-    def powers(self) -> int:
-        return len(multi_indices(self.p, self.degree))
-
-    def split(self, coefficients: Float[Array, "r"]) -> tuple[Array, Array]:
-        """γ and δ."""
-        return coefficients[: self.powers], coefficients[self.powers :].reshape(-1, self.p)
-
-    def gaps(self, coefficients: Float[Array, "r"], cumulants: Float[Array, "c"]) -> Float[Array, "m"]:
-        gaps = reduced_form_conditions(*self.split(coefficients), cumulants, self.degree)
-        return gaps[-2:] if self.p == 1 else gaps  # with one regressor, the cumulants absorb all the others
-
-    def project(self, sample: Sample, form: _ReducedForm) -> _Projection:
-        """One efficient step onto the conditions, which is exact with one regressor.
-
-        With several, the weight depends on the cumulants, so a first round estimates them.
-        """
-        (p, degree), coefficients = self, form.coefficients
-        covariance = sample.given(form.response @ sample.spread(form.terms) @ form.response.T)
-
-        def weigh(cumulants: Array) -> tuple[Array, Array, Array]:
-            jacobian = sample.given(jax.jacfwd(self.gaps)(coefficients, cumulants))
-            root = whitener(jacobian @ covariance @ jacobian.T)[0]
-            return jacobian, root, cumulants if p == 1 else error_cumulants(*self.split(coefficients), degree, root)
-
-        start = jnp.zeros(self.powers - 1 - p)
-        jacobian, root, cumulants = weigh(start if p == 1 or degree == 1 else weigh(start)[2])
-        gaps = self.gaps(coefficients, cumulants)
-        moved = coefficients - covariance @ jacobian.T @ (root.T @ (root @ gaps))
-        return _Projection(moved, cumulants, gaps, jacobian, root)
+def _split(coefficients: Float[Array, "r"], p: int, degree: int) -> tuple[Float[Array, "m"], Float[Array, "m1 p"]]:
+    """γ and δ."""
+    gamma, delta = jnp.split(coefficients, [len(multi_indices(p, degree))])
+    return gamma, delta.reshape(-1, p)
 
 
-def _findings(
-    sample: Sample, first: Regression, form: _ReducedForm, conditions: _Conditions, step: _Projection, variances: Array
-) -> dict[str, Test | Concern]:
-    """``variances`` are those of the first stage's errors, then those of the measurement errors."""
-    (p, degree), noise = conditions, form.response @ sample.covariance(form.terms) @ form.response.T
-    free = jax.jacfwd(conditions.gaps, 1)(form.coefficients, step.cumulants) if p > 1 else jnp.zeros((2, 0))
-    top = slice(len(multi_indices(p, degree - 1)), conditions.powers)
-    bends = jnp.mean((whitener(noise[top, top])[0] @ form.coefficients[top]) ** 2) >= WEAK_F
-    strength, weak = first_stage_strength(sample, first)
-    return {
-        "overid": distance_test(step.gaps, free, step.jacobian @ noise @ step.jacobian.T, sample.units),
-        "strength": strength,
-        "weak": Concern(weak, _WEAK),
-        "flat": Concern(~bends & (degree > 2), _FLAT),
-        "negative_variance": negative_variance([variances], _NEGATIVE),
-    }
+def _reduced_form(sample: Sample, first: Regression, centre: _Measured, degree: int) -> _ReducedForm:
+    """Regress y on s, the controls c and the powers of w; then x(y − c′θ) on t, the powers up to one degree more."""
+    p, k = len(centre.x), len(centre.controls)
+    m = len(multi_indices(p, degree))
+
+    def variables(row: Row, residual: Float[Array, "p"]) -> tuple[Array, ...]:
+        x, y, c = jax.tree.map(jnp.subtract, _Measured.of(row), centre)
+        t = monomials(x - residual, degree + 1)
+        return x, y, c, jnp.append(c, t[:m]), t
+
+    def products(row: Row) -> tuple[Outer | Array, ...]:
+        x, y, c, s, t = variables(row, first.residual(row))
+        tx = jnp.outer(t, x).ravel()
+        return Outer(s, s), s * y, Outer(t, t), tx * y, Outer(tx, c)
+
+    ss, sy, tt, txy, txc = sample.mean(products)
+    (ss_inverse, own_in_s), (tt_inverse, own_in_t) = inverse(ss), inverse(tt)
+
+    def solve(for_y: Array, for_xy: Array) -> tuple[Float[Array, "k"], Float[Array, "r"]]:
+        """θ and π, from the right-hand sides of the two regressions' normal equations."""
+        theta, gamma = jnp.split(ss_inverse @ for_y, [k])
+        delta = tt_inverse @ (for_xy - txc @ theta).reshape(-1, p)
+        return theta, jnp.append(gamma, delta)
+
+    theta, coefficients = solve(sy, txy)
+    gamma, delta = _split(coefficients, p, degree)
+
+    def sampling_error(row: Row, residual: Float[Array, "p"]) -> Float[Array, "r"]:
+        """Least squares is linear in its outcomes, so its error is the same solution for the regressions' errors."""
+        x, y, c, s, t = variables(row, residual)
+        net = y - theta @ c
+        e, u = net - gamma @ t[:m], x * net - t @ delta  # (3.7) and (3.10)
+        return solve(s * e, jnp.outer(t, u).ravel())[1]
+
+    def controls(gamma: Float[Array, "m"]) -> Float[Array, "k"]:
+        """Least squares on c and the constant, of y less the other powers' part."""
+        linear, powers = slice(k + 1), slice(k + 1, None)
+        return inverse(ss[linear, linear])[0][:k] @ (sy[linear] - ss[linear, powers] @ gamma[1:])
+
+    distinct = jnp.all(own_in_t > 0) & jnp.all(own_in_s[k:] > COLLINEAR)
+    status = Status.require(distinct, Failure.INSTRUMENTS_TOO_COARSE, degree + 2)
+    return _ReducedForm(coefficients, first.mean(sampling_error)[1], controls, tt[0, :m], status)
 
 
-def _shifted(sample: Sample, rows: Row) -> Float[Array, "p+1+k b"]:
-    pivot = sample.pivot
-    return shifted(
-        jnp.concatenate([rows.x, rows.y[None], rows.controls]), jnp.hstack([pivot.x, pivot.y, pivot.controls])
-    )
+class _Nearest(NamedTuple):
+    """The reduced form that a polynomial could have given, and that is nearest to the estimated one.
+
+    Attributes:
+        coefficients: Its γ and δ.
+        gaps: How far the estimated one is from meeting (3.6) and (3.9).
+        by_coefficients: The derivative of the gaps with respect to γ and δ.
+        by_cumulants: That with respect to the cumulants of v which they involve.
+        root: R, for which R′R is the inverse covariance of the gaps.
+    """
+
+    coefficients: Float[Array, "r"]
+    gaps: Float[Array, "g"]
+    by_coefficients: Float[Array, "g r"]
+    by_cumulants: Float[Array, "g c"]
+    root: Float[Array, "g g"]
 
 
-def _reduced_form(
-    sample: Sample, partialled: Regression, first: Regression, shift: Array, rest: Array, degree: int
-) -> _ReducedForm:
-    """``shift`` centres (x, y, controls). ``rest`` is what it leaves of the last two's means: 0, with an influence."""
-    p, k = len(first.covariance), len(partialled.coefficients)
-    m, wide = len(multi_indices(p, degree)), len(multi_indices(p, degree + 1))
+def _minimum_chi_square(sample: Sample, form: _ReducedForm, p: int, degree: int) -> _Nearest:
+    """(3.17), by one efficient step. With one regressor the step is exact, and is (3.18) to (3.20)."""
+    covariance = sample.given(sample.spread(form.influence))
 
-    def pieces(rows: Row, residual: Array) -> tuple[Array, Array, Array]:
-        x, others = jnp.split(stored(shifted(_shifted(sample, rows), shift)), [p])
-        return stored(monomials(x - residual, degree + 1)), x, others
+    def conditions(coefficients: Float[Array, "r"], cumulants: Float[Array, "c"]) -> Float[Array, "g"]:
+        gaps = reduced_form_conditions(*_split(coefficients, p, degree), cumulants, degree)
+        return gaps[-2:] if p == 1 else gaps  # with one regressor, the cumulants absorb all but the two highest
 
-    def products(rows: Row) -> Outer:
-        powers, x, others = pieces(rows, first.residual(rows))
-        columns = [powers, partialled.design(rows), partialled.residual(rows)[-1:], pairs(x, others)]
-        return Outer(powers, stored(jnp.concatenate(columns)))
+    def weigh(cumulants: Float[Array, "c"]) -> tuple[Float[Array, "g r"], Float[Array, "g g"]]:
+        jacobian = sample.given(jax.jacfwd(conditions)(form.coefficients, cumulants))
+        return jacobian, whitener(jacobian @ covariance @ jacobian.T)[0]
 
-    means = sample.mean(Columnwise(products))
-    square, with_design, with_outcome, with_products = jnp.split(means, [wide, wide + k, wide + k + 1], axis=1)
-    with_products = with_products.reshape(wide * p, k)  # with x times y, then with x times each control
-    through_controls = jnp.pad(with_products[:, 1:].T, ((0, 1), (0, 0)))
-    solved = partialled.solve(jnp.hstack([with_design[1:m].T, through_controls]))
-    on_controls, leak = solved[:, : m - 1], solved[:, m - 1 :]
-    (within, own), (precision, distinct) = inverse(square[1:m, 1:m] - with_design[1:m] @ on_controls), inverse(square)
-    slopes = within @ with_outcome[1:m, 0]
-    net = jnp.append(1.0, on_controls[:-1] @ slopes - partialled.coefficients[:-1, -1])  # takes the controls out of y
-    of_products = precision @ (with_products @ net).reshape(wide, p)
-
-    def moments(rows: Row, residual: Array) -> Array:
-        powers, x, others = pieces(rows, residual)
-        own_powers = powers[1:m] - partialled.combine(rows, on_controls)
-        error = stored(partialled.residual(rows)[-1] - combine(slopes, own_powers))
-        product_errors = stored(scaled(x, combine(net, others)) - combine(of_products.T, powers))
-        second = pairs(powers, product_errors) - scaled(partialled.combine(rows, leak), error)
-        return jnp.concatenate([error[None], scaled(own_powers, error), second])
-
-    widened = jnp.kron(precision, jnp.eye(p))
-    carried = jnp.vstack([-square[:1, 1:m], jnp.eye(m - 1), widened @ through_controls.T @ on_controls]) @ within
-    response = jnp.hstack([jnp.eye(len(carried), 1), carried, jnp.pad(widened, ((m, 0), (0, 0)))])
-    coefficients = jnp.hstack([rest @ net - square[0, 1:m] @ slopes, slopes, of_products.ravel()])
-    left = own * (1 - jnp.diag(with_design[1:m] @ on_controls) / jnp.diag(square)[1:m])
-    status = Status.require(
-        jnp.all(distinct > 0) & jnp.all(left > COLLINEAR), Failure.INSTRUMENTS_TOO_COARSE, degree + 2
-    )
-    return _ReducedForm(coefficients, first.mean(Columnwise(moments))[1], response, square[0, :m], on_controls, status)
+    gamma, delta = _split(form.coefficients, p, degree)
+    cumulants = jnp.zeros(len(gamma) - 1 - p)
+    jacobian, root = weigh(cumulants)
+    if p > 1 and degree > 1:  # the conditions and their weight then involve the cumulants, which take two rounds
+        jacobian, root = weigh(error_cumulants(gamma, delta, degree, root))
+        cumulants = error_cumulants(gamma, delta, degree, root)
+    gaps = conditions(form.coefficients, cumulants)
+    moved = form.coefficients - covariance @ jacobian.T @ (root.T @ (root @ gaps))
+    by_cumulants = jax.jacfwd(conditions, 1)(form.coefficients, cumulants) if p > 1 else jnp.zeros((2, 0))
+    return _Nearest(moved, gaps, jacobian, by_cumulants, root)
