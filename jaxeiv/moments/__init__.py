@@ -7,7 +7,7 @@ Examples:
 """
 
 from jaxeiv.moments.characteristic import log_cf_hessian, tilted_covariance
-from jaxeiv.moments.convolution import convolution_condition, deconvolve
+from jaxeiv.moments.convolution import convolution_condition, deconvolve, normalised_conditions
 from jaxeiv.moments.cumulants import cumulant_equations, cumulants_from_moments, joint_cumulants
 from jaxeiv.moments.heteroskedasticity import generated_instruments
 from jaxeiv.moments.recursions import (
@@ -19,7 +19,7 @@ from jaxeiv.moments.recursions import (
 )
 from jaxeiv.moments.scores import glm_score
 from jaxeiv.moments.series import monomials, multi_indices
-from jaxeiv.moments.smoothing import local_linear
+from jaxeiv.moments.smoothing import grid_shares, local_linear
 from jaxeiv.moments.wrappers.corrected import corrected
 from jaxeiv.moments.wrappers.prediction_powered import prediction_powered
 
@@ -32,6 +32,7 @@ __all__ = [
     "cumulants_from_moments",
     "joint_cumulants",
     "convolution_condition",
+    "normalised_conditions",
     "deconvolve",
     "generated_instruments",
     "error_cumulants",
@@ -41,6 +42,7 @@ __all__ = [
     "structural_coefficients",
     "monomials",
     "multi_indices",
+    "grid_shares",
     "local_linear",
     "glm_score",
 ]

@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from jaxeiv.moments.smoothing import along_axes
+from jaxeiv.moments.smoothing import along_axes, gaussian_smooth
+
+_SHAPE_WEIGHT = 2.5  # that of G in the criterion, against 1 for the curve's integral
 
 
 def convolution_condition(
@@ -47,6 +49,49 @@ def convolution_condition(
     right = jnp.fft.rfftn(jnp.concatenate([m1[..., None], m2], axis=-1), padded, axes)
     product = left[..., 1:] * right[..., :1] - left[..., :1] * right[..., 1:]
     return jnp.fft.irfftn(product, padded, axes)[(slice(-1),) * curve.ndim] * cell
+
+
+def normalised_conditions(
+    curve: Float[Array, "*grid"],
+    axis: Float[ArrayLike, "size"],
+    m1: Float[Array, "*grid"],
+    m2: Float[Array, "*grid p"],
+    bandwidth: Float[Array, "p"],
+    noise_ratio: ArrayLike,
+) -> Float[Array, "m"]:
+    """The conditions whose sum of squares `jaxeiv.WangHsiao` minimises, in place of their (4.12).
+
+    ``G`` is 0 for ``g = 0``, and for any multiple of the true curve. So it is divided by a norm of ``g``, and is
+    followed by ``∫g - ∫m₁`` and ``∫xg - ∫m₂``, which fix the height. Their relative weights suit a standardised ``v``.
+
+    Args:
+        curve: ``g`` at the nodes.
+        axis: The equally spaced nodes along each of the grid's ``p`` axes.
+        m1: The estimate of ``E(y | v)`` at the nodes.
+        m2: That of ``E(xy | v)``.
+        bandwidth: The standard deviations of the kernel behind those estimates, in the units of ``axis``.
+        noise_ratio: The sampling error of ``m2`` over that of ``m1``, roughly.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxeiv as eiv
+        >>> v = jnp.linspace(-10, 10, 201)
+        >>> m1 = jnp.exp(-(v**2) / 4) / 2**0.5  # E exp(-(v + u)² / 2), for a standard normal u
+        >>> for curve in jnp.exp(-(v**2) / 2), 2 * jnp.exp(-(v**2) / 2):
+        ...     gaps = eiv.moments.normalised_conditions(curve, v, m1, (v / 2 * m1)[:, None], jnp.array([0.1]), 2.0)
+        ...     print(jnp.linalg.norm(gaps).round(2))
+        0.0
+        2.51
+    """
+    p, axis = curve.ndim, jnp.asarray(axis)
+    nodes, step = jnp.stack(jnp.meshgrid(*[axis] * p, indexing="ij"), axis=-1), axis[1] - axis[0]
+    g_and_xg = jnp.concatenate([curve[..., None], nodes * curve[..., None]], axis=-1)
+    # The norm follows the noise in G, so that no curve wins by being flat, or too narrow for the smoothed data to see.
+    squares = jnp.sum(gaussian_smooth(g_and_xg, bandwidth / step) ** 2, axis=range(p))
+    norm = jnp.sqrt((noise_ratio**2 * squares[0] + squares[1:].sum()) / (_SHAPE_WEIGHT * 2**p))
+    shape = convolution_condition(curve, nodes, m1, m2, step**p)[(slice(None, None, 2),) * p] / norm
+    height = jnp.sum(g_and_xg - jnp.concatenate([m1[..., None], m2], axis=-1), axis=range(p)) * step**p
+    # The integral of xg is noisy, and only matters for a curve whose own integral is 0.
+    return jnp.concatenate([shape.ravel(), height[:1], height[1:] / (2 * noise_ratio)])
 
 
 def deconvolve(

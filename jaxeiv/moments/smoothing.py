@@ -1,40 +1,39 @@
 """Kernel regression on a regular grid, at a cost linear in the number of rows."""
 
-from functools import reduce
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 
-def cell_shares(position: Float[Array, "p b"], size: int) -> tuple[Int[Array, "b"], Float[Array, "corners b"]]:
-    """Share points among the corners of their cells, in a grid of ``size`` nodes along each of ``p`` axes.
+def grid_shares(
+    point: Float[Array, "p"], axis: Float[ArrayLike, "size"]
+) -> tuple[Int[Array, "corners"], Float[Array, "corners"]]:
+    """Share one point among the nodes at the corners of its cell, for `jaxeiv.Bins`.
 
-    This is linear binning with its kinks rounded off, so that an estimate has a continuous derivative in a point.
-    The shares sum to 1, and average to within a tenth of a step of the point.
+    This is linear binning with its kinks rounded off, so that an estimate has a continuous derivative in the point.
+    The shares sum to 1, and the nodes average to within a tenth of a step of the point.
 
     Args:
-        position: The points in grid steps, from 0 to ``size - 1``. One outside the grid gets shares of 0.
-        size: The number of nodes on an axis.
+        point: Its ``p`` coordinates. One outside the grid gets shares of 0.
+        axis: The equally spaced nodes along each of the grid's ``p`` axes.
 
     Returns:
-        The index of each cell's lowest corner in the flattened grid, and the shares of its corners.
+        The positions of the ``2 ** p`` corners in the flattened grid, and their shares.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxeiv as eiv
+        >>> print(*eiv.moments.grid_shares(jnp.array([25.0]), jnp.array([0.0, 10.0, 20.0, 30.0])))
+        [2 3] [0.5 0.5]
     """
-    index, shares = jnp.zeros(position.shape[1], jnp.int32), [1.0]
-    for place in position:
+    axis = jnp.asarray(axis)
+    size, corners, shares = len(axis), [0], [1.0]
+    for place in (point - axis[0]) / (axis[1] - axis[0]):
         inside = (place >= 0) & (place <= size - 1)
         cell = jnp.minimum(jnp.where(inside, place, 0).astype(jnp.int32), size - 2)
         upper = inside * (place - cell) ** 2 * (3 - 2 * (place - cell))
-        index, shares = index * size + cell, [share * part for share in shares for part in (inside - upper, upper)]
-    return index, jnp.stack(shares)
-
-
-def to_nodes(by_cell: Float[Array, "cells corners q"], size: int) -> Float[Array, "*grid q"]:
-    """Sums at the nodes of the grid, from those for each cell and corner of `cell_shares`."""
-    p = by_cell.shape[1].bit_length() - 1
-    corners = jnp.unstack(by_cell.reshape(*[size] * p, 2**p, -1), axis=p)
-    moved = (jnp.roll(sums, step, range(p)) for sums, step in zip(corners, np.ndindex(*[2] * p), strict=True))
-    return reduce(jnp.add, moved)
+        corners = [corner * size + node for corner in corners for node in (cell, cell + 1)]
+        shares = [share * part for share in shares for part in (inside - upper, upper)]
+    return jnp.stack(corners), jnp.stack(shares)
 
 
 def along_axes(matrices: Float[Array, "p new old"] | list[Array], values: Array) -> Array:

@@ -1,4 +1,3 @@
-import internals
 import jax
 import numpy as np
 import pytest
@@ -9,12 +8,20 @@ from scipy import stats
 from jaxeiv import moments
 
 convolution_condition = jax.jit(moments.convolution_condition)
-binned = jax.jit(internals.binned, static_argnums=2)
+grid_shares = jax.jit(jax.vmap(moments.grid_shares, (0, None)))
 V = np.linspace(-16, 16, 257)
 
 
 def grid(*axes):
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
+
+
+def binned(points, values, size):
+    """The sums of ``values`` at the nodes of a grid whose steps are 1."""
+    (nodes, shares), p = jax.device_get(grid_shares(points, np.arange(size))), points.shape[1]
+    sums = np.zeros((size**p, values.shape[1]))
+    np.add.at(sums, nodes, shares[..., None] * values[:, None])
+    return sums.reshape(*[size] * p, -1)
 
 
 @pytest.mark.parametrize("theta", [0.2, 0.5, 1.5])
@@ -41,6 +48,17 @@ def test_condition_matches_the_direct_double_sum(shape):
         for j in np.ndindex(shape):
             expected[tuple(np.add(i, j))] += 0.3 * curve[i] * (nodes[i] * m1[j] - m2[j])
     np.testing.assert_allclose(convolution_condition(curve, nodes, m1, m2, 0.3), expected, atol=1e-12)
+
+
+def test_normalised_conditions_see_the_height_and_do_not_vanish_with_the_curve():
+    m1, true, narrow = np.exp(-(V**2) / 4) / np.sqrt(2), np.exp(-(V**2) / 2), np.exp(-(V**2))  # for a standard normal u
+    conditions = jax.jit(
+        lambda curve: moments.normalised_conditions(curve, V, m1, (V / 2 * m1)[:, None], np.full(1, 0.2), 2)
+    )
+    np.testing.assert_allclose(conditions(true), 0, atol=1e-12)
+    np.testing.assert_allclose(conditions(2 * true), np.r_[np.zeros(len(V)), np.sqrt(2 * np.pi), 0], atol=1e-12)
+    np.testing.assert_allclose(conditions(1e-6 * narrow)[:-2], conditions(narrow)[:-2], atol=1e-12)
+    assert np.abs(conditions(narrow)[:-2]).max() > 0.01
 
 
 def test_deconvolution_recovers_a_skewed_law():

@@ -7,8 +7,7 @@ paths of large data.
 from contextlib import contextmanager
 from unittest.mock import patch
 
-import jax.numpy as jnp
-
+from jaxeiv.engine.primitives.binned import binned_means
 from jaxeiv.engine.primitives.instruments import Instruments
 from jaxeiv.engine.primitives.monomial_means import MonomialMeans
 from jaxeiv.engine.primitives.standardised import Standardised
@@ -23,21 +22,22 @@ from jaxeiv.formulas import absorb as absorbing
 from jaxeiv.formulas.absorb import absorb, absorbed_rank
 from jaxeiv.formulas.effects import Effects, bands_of
 from jaxeiv.formulas.padding import bucket
-from jaxeiv.moments.smoothing import cell_shares, to_nodes
 
-__all__ = ["Instruments", "absorb", "absorbed_rank", "bands_of", "bucket", "cos_sin", "weighted_chi_square_tail"]
+__all__ = [
+    "Instruments",
+    "absorb",
+    "absorbed_rank",
+    "bands_of",
+    "binned_means",
+    "bucket",
+    "cos_sin",
+    "weighted_chi_square_tail",
+]
 __all__ += ["MonomialMeans", "Standardised", "TiltedConditions"]
 
 
 def kept_variances(groups, weights=None):
     return Effects(dict(enumerate(groups)), weights).kept_variances(None)
-
-
-def binned(points, values, size):
-    """The sums of ``values`` at the nodes of a grid."""
-    cell, shares = cell_shares(points.T, size)
-    by_cell = jnp.zeros((size ** points.shape[1], len(shares), values.shape[1]))
-    return to_nodes(by_cell.at[cell].add(shares.T[..., None] * values[:, None]), size)
 
 
 def blocks_of(rows):

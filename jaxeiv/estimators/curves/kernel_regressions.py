@@ -6,16 +6,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxeiv.engine.rows.columns import Columnwise, add_up, shifted, stored
+from jaxeiv.engine.primitives.binned import binned_means
 from jaxeiv.engine.rows.row import Row
-from jaxeiv.engine.rows.summands import Bins, contract
 from jaxeiv.engine.sample import Sample
 from jaxeiv.estimators.curves.predicted import FirstStage
-from jaxeiv.moments.convolution import deconvolve
-from jaxeiv.moments.smoothing import cell_shares, gaussian_smooth, local_linear, to_nodes
+from jaxeiv.moments import deconvolve, grid_shares, local_linear
+from jaxeiv.moments.smoothing import gaussian_smooth
 
 # The grid along each axis, by the number of regressors. Like all lengths here, it is in standard deviations of v.
-_AXIS = {1: np.linspace(-6, 6, 256), 2: np.linspace(-4.5, 4.5, 48)}
+AXIS = {1: np.linspace(-6, 6, 256), 2: np.linspace(-4.5, 4.5, 48)}
 # Nodes are trimmed where the density is below this times p n^(-1/3) of a normal density's peak. For one regressor that
 # is 2.5 standard deviations out at n = 2,000, and 3.2 at 10⁶.
 _TRIM_LEVEL, _TRIM_SHARPNESS = 0.6, 4
@@ -25,7 +24,7 @@ _WINDOW = 0.25  # the bandwidth of the local means that the checks use
 class KernelFit(NamedTuple):
     """The binned data and the regressions on ``v``, at the nodes of the grid."""
 
-    bins: Float[Array, "*grid 3"]  # the means of 1, y and y² times a row's share in each node
+    bins: Float[Array, "*grid 3"]  # the means of 1, y² and y times a row's share in each node
     density: Float[Array, "*grid"]  # the kernel estimate of the first of those
     kept: Float[Array, "*grid"]  # falls smoothly from 1 to 0 as the rows thin out
     m1: Float[Array, "*grid"]
@@ -34,46 +33,34 @@ class KernelFit(NamedTuple):
 
 def grid(p: int) -> tuple[np.ndarray, float]:
     """The nodes for ``p`` regressors, and the step between them."""
-    return np.stack(np.meshgrid(*[_AXIS[p]] * p, indexing="ij"), axis=-1), _AXIS[p][1] - _AXIS[p][0]
+    return np.stack(np.meshgrid(*[AXIS[p]] * p, indexing="ij"), axis=-1), AXIS[p][1] - AXIS[p][0]
 
 
 def kernel_regressions(sample: Sample, first: FirstStage, bandwidth: Float[Array, "p"]) -> KernelFit:
-    """Local linear estimates of ``E(y | v)`` and ``E(xy | v)``, trimmed. What they blur cancels from the conditions."""
+    """Steps (4.8) to (4.11), with binned rows and local linear regressions. What these blur cancels from ``G``."""
     p = len(bandwidth)
-    (nodes, step), size = grid(p), len(_AXIS[p])
-    origin = sample.once(lambda: sample.pivot.x)
+    nodes, step = grid(p)
 
-    def place(rows: Row) -> tuple[Array, Float[Array, "corners b"]]:
-        return cell_shares((first.standardised(rows) - _AXIS[p][0]) / step, size)
+    def values(row: Row) -> Float[Array, "q"]:
+        x, y = row.x - sample.pivot.x, row.y[None]
+        return jnp.concatenate([jnp.ones(1), y * y, y, x, x * y])
 
-    def values(rows: Row) -> Float[Array, "q b"]:
-        x, y = shifted(rows.x, origin), rows.y[None]
-        return stored(jnp.concatenate([jnp.ones_like(y), y, x, x * y, y * y]))
-
-    def binned(rows: Row) -> Bins:
-        """Each row goes to its cell alone, with a part for each corner, since finding a bin costs more than adding."""
-        cell, shares = place(rows)
-        return Bins(cell, stored(shares)[:, None] * values(rows)[None], size**p)
-
-    def along(coefficients: Float[Array, "cells corners q"], rows: Row) -> Array:
-        (cell, shares), by_corner = place(rows), jnp.unstack(coefficients, axis=1)
-        return add_up(shares * jnp.stack([contract(Bins(cell, values(rows)[:-1], size**p), one) for one in by_corner]))
-
-    by_cell = sample.once(lambda: sample.mean(Columnwise(binned)))
-    sums, squares = to_nodes(sample.known_mean(by_cell[..., :-1], along), size), to_nodes(by_cell[..., -1:], size)
-    fitted, density = local_linear(sums[..., 0], sums[..., 1:], bandwidth / step)
-    y, x, xy = fitted[..., :1], fitted[..., 1 : 1 + p], fitted[..., 1 + p :]
+    bins = binned_means(sample, lambda row: grid_shares(first.standardised(row), AXIS[p]), values, len(AXIS[p]) ** p)
+    bins = bins.reshape(*nodes.shape[:-1], -1)
+    fitted, density = local_linear(bins[..., 0], bins[..., 2:], bandwidth / step)  # (4.8) and (4.9)
+    y, x, xy = jnp.split(fitted, [1, 1 + p], axis=-1)
+    # For (4.10), E(xy | v) is the local covariance plus E(x | v) E(y | v). Knowing that E(x | v) is v removes noise.
+    m1, m2 = y[..., 0], (xy - x * y) / first.scale[(None,) * p] + nodes * y
     peak = step**p / jnp.sqrt((2 * np.pi) ** p * (1 - (p - 1) * first.correlation[0, -1] ** 2))
-    kept = 1 - 1 / (1 + (density / (_TRIM_LEVEL * p * first.size ** (-1 / 3) * peak)) ** _TRIM_SHARPNESS)
-    # E(xy | v) is the local covariance plus E(x | v) E(y | v), and E(x | v) is known to be v: that removes noise.
-    m2 = kept[..., None] * ((xy - x * y) / first.scale[(None,) * p] + nodes * y)
-    return KernelFit(jnp.concatenate([sums[..., :2], squares], axis=-1), density, kept, kept * y[..., 0], m2)
+    level = _TRIM_LEVEL * p * first.size ** (-1 / 3) * peak
+    kept = 1 - 1 / (1 + (density / level) ** _TRIM_SHARPNESS)  # the indicator in (4.11), smoothed
+    return KernelFit(bins[..., :3], density, kept, kept * m1, kept[..., None] * m2)
 
 
 def _local_moments(smooth: KernelFit) -> tuple[Float[Array, "*grid"], Float[Array, "*grid"], Float[Array, "*grid"]]:
     """The share of the rows, and the mean and variance of ``y``, near each node."""
     p = smooth.m1.ndim
-    mass, total, square = jnp.unstack(gaussian_smooth(smooth.bins, jnp.full(p, _WINDOW / grid(p)[1])), axis=-1)
+    mass, square, total = jnp.unstack(gaussian_smooth(smooth.bins, jnp.full(p, _WINDOW / grid(p)[1])), axis=-1)
     mass += 1e-30
     return mass, total / mass, square / mass - (total / mass) ** 2
 
@@ -101,7 +88,7 @@ def distribution_of_u(
     noise = jnp.sqrt(jnp.sum(smooth.kept**2 * _local_moments(smooth)[2] / (smooth.density + 1e-30)) / first.size)
     blurred = gaussian_smooth(values[..., None], bandwidth / step)[..., 0]  # as m₁ is
     floor = 3 * noise * step**p * jnp.prod(first.scale)
-    characteristic, damping, density = deconvolve(blurred, smooth.m1, scale * _AXIS[p][None], frequency, points, floor)
+    characteristic, damping, density = deconvolve(blurred, smooth.m1, scale * AXIS[p][None], frequency, points, floor)
     return {
         "bandwidth": bandwidth * first.scale,
         "frequency": jnp.squeeze(frequency),

@@ -8,7 +8,6 @@ from jaxtyping import Array, Bool, Float
 
 from jaxeiv.engine.primitives.regress import Regression
 from jaxeiv.engine.result import Concern, Test
-from jaxeiv.engine.rows.columns import Columnwise, shifted
 from jaxeiv.engine.rows.row import Row
 from jaxeiv.engine.rows.summands import Outer
 from jaxeiv.engine.sample import Sample
@@ -42,7 +41,7 @@ class FirstStage(NamedTuple):
     strength: Test
     weak: Bool[Array, ""]
     status: Status
-    standardised: Callable[[Row], Float[Array, "p *b"]]  # v, less its centre and over its scale
+    standardised: Callable[[Row], Float[Array, "p"]]  # v, less its centre and over its scale
 
     @property
     def weakness(self) -> Float[Array, ""]:
@@ -58,7 +57,7 @@ def first_stage(sample: Sample) -> FirstStage:
     first = regress_on_instruments(sample)
     k, slopes = len(first.coefficients), first.coefficients
     known = sample.once(lambda: (first.design(sample.pivot), first.moments[:k, :k]))
-    mean, square = sample.mean(Columnwise(lambda rows: (first.design(rows), Outer(*[first.design(rows)] * 2))), known)
+    mean, square = sample.mean(lambda row: (first.design(row), Outer(first.design(row), first.design(row))), known)
     covariance = slopes.T @ (square - jnp.outer(mean, mean)) @ slopes
     scale = jnp.sqrt(jnp.diag(covariance))
     loadings = slopes / scale[None]
@@ -80,5 +79,5 @@ def first_stage(sample: Sample) -> FirstStage:
         strength=strength,
         weak=weak,
         status=status,
-        standardised=lambda rows: shifted(first.combine(rows, loadings), offset),
+        standardised=lambda row: first.combine(row, loadings) - offset,
     )

@@ -1,10 +1,11 @@
 """Any curve in a mismeasured regressor: Newey's (2001) series estimator, as Wang and Hsiao (1995) set it out."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array
 
@@ -79,22 +80,21 @@ class Sieve(CurveEstimator):
         model = SieveConditions(sample, first, self._curve(len(first.scale), len(sample.pivot.controls)), self.terms)
         pulled = self._pull_to_start(sample, first, first.weakness**2)
 
-        def conditions(params: SieveParams, means: Any) -> Array:
+        def conditions(params: SieveParams, implied: Array | None) -> Array:
             # The pull on the density, which fades as 1/n, lets the solver finish when a curve says nothing about some
             # part of it, as a straight line does about its skewness.
             pulls = pulled(params.curve) / jnp.sqrt(model.noise[0, 0]), params.density / _PULL
-            return jnp.concatenate([model.gaps(params, means), *pulls])
+            return jnp.concatenate([model.gaps(params, implied), *pulls])
 
         # The weight is that of homoskedastic outcomes. An efficient one leans on the few events in the tails of a
         # binary outcome, and makes the curve too steep.
         pulls = len(leaf_labels(self.init)) + model.size
         covariance = block_diag(jnp.kron(model.noise, model.gram) / first.size, np.eye(pulls))
-        problem, start = (
-            Problem(sample, model.moments, conditions, self.optimizer),
-            SieveParams(self.init, jnp.zeros(model.size)),
-        )
+        problem = Problem(sample, model.moments, conditions, self.optimizer)
+        start = SieveParams(self.init, jnp.zeros(model.size))
         optimum = solve_weighted(problem, start, WeightMatrix.from_covariance(sample, covariance))
-        u_variance = model.u_variance(optimum.params)
+        flat, unravel = ravel_pytree((optimum.params.curve, model.u_variance(optimum.params)))
+        params, u_variance = unravel(sample.bottleneck(flat))
         variances = {"u_variance": u_variance, "error_variance": jnp.diag(first.regression.covariance) - u_variance}
 
         def diagnose() -> dict[str, Test | Concern]:
@@ -102,7 +102,7 @@ class Sieve(CurveEstimator):
             return found | {"negative_variance": negative_variance(variances.values(), _NEGATIVE)}
 
         return Solution(
-            optimum.params.curve,
+            params,
             extras=variances,
             status=first.status & enough_rows(sample, model.observed.size) & curve_status(optimum.status),
             diagnose=diagnose,

@@ -1,9 +1,12 @@
-"""The conditions of `Sieve`: what the data show of E(y | v) and E(xy | v), less what a curve implies."""
+"""The conditions of `Sieve`: what the data show of E(y | v) and E(xy | v), less what a curve implies for them.
 
-import itertools
+With x = v + r and a true regressor v + u, equation (2.4) of Wang and Hsiao (1995) says that E(y | v) = E g(v + u) and
+E(ry | v) = E u g(v + u). Each of the two gaps is multiplied by a few functions of v, the instruments.
+"""
+
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,101 +16,29 @@ from numpy.polynomial import hermite_e
 from numpy.polynomial.chebyshev import cheb2poly
 
 from jaxeiv.engine.linalg import cholesky, inverse
+from jaxeiv.engine.primitives.binned import binned_means
 from jaxeiv.engine.primitives.regress import Regression
 from jaxeiv.engine.result import Test
-from jaxeiv.engine.rows.columns import Columnwise, add_up, combine, pairs, products, shifted, stored
 from jaxeiv.engine.rows.row import Row
-from jaxeiv.engine.rows.summands import Bins, Outer
+from jaxeiv.engine.rows.summands import Outer
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.solving.optimum import Optimum
 from jaxeiv.engine.variance.diagnostics import distance_test
 from jaxeiv.estimators.curves.curve import Curve
 from jaxeiv.estimators.curves.predicted import FirstStage
-from jaxeiv.moments.series import power_products
+from jaxeiv.moments import monomials, multi_indices
 
 _NODES = {1: 32, 2: 12}  # of the Gauss-Hermite rule along each axis, by the number of regressors
 _DEGREE = {1: 7, 2: 6}  # of the polynomials in v that serve as instruments
 _TABLE = np.linspace(-7.6, 7.6, 512)  # asinh of the standardised v: fine in the middle, and 1,000 s.d. wide
 
 
-def _orders(p: int, least: int, most: int) -> np.ndarray:
-    """The multi-indices over ``p`` variables whose total is from ``least`` to ``most``, lowest total first."""
-    found = [order for order in itertools.product(range(most + 1), repeat=p) if least <= sum(order) <= most]
-    return np.array(sorted(found, key=sum), dtype=int).reshape(-1, p)
-
-
-def _factor(density: Float[Array, "l"], root: Float[Array, "p p"]) -> Float[Array, "p p"]:
-    """A root of the covariance of ``u``.
-
-    ``density`` measures departures from a normal one whose root is ``root``: first the logarithms of ``p`` scales, then
-    a shear if there are two regressors, then the coefficients of the orthonormal Hermite polynomials from order 3.
-    """
-    scaled = root * jnp.exp(density[None, : len(root)])
-    return scaled if len(root) == 1 else scaled.at[1, 0].add(root[1, 1] * density[2])
-
-
-def _quadrature(p: int, terms: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Nodes and weights for a standard normal vector, and there the polynomial that each density parameter scales."""
-    nodes, weights = hermite_e.hermegauss(_NODES[p])
-    values = hermite_e.hermevander(nodes, terms) / np.sqrt([math.factorial(j) for j in range(terms + 1)])
-    index = np.indices((len(nodes),) * p).reshape(p, -1).T
-    hermite = np.pad(values[index[:, None], _orders(p, 3, terms)].prod(-1), ((0, 0), (2 * p - 1, 0)))
-    return nodes[index], (weights / weights.sum())[index].prod(1), hermite
-
-
-@jax.jit
-def _basis(v: Float[Array, "p b"], controls: Float[Array, "k b"]) -> Float[Array, "q b"]:
-    """The instruments: Chebyshev polynomials in a bounded map of ``v``, and the controls times 1 and times that map."""
-    bounded, orders = stored(v / jnp.sqrt(v**2 + 4)), _orders(len(v), 0, _DEGREE[len(v)])
-    chebyshev = np.array([np.pad(cheb2poly([0] * j + [1]), (0, orders.max() - j)) for j in range(orders.max() + 1)])
-    coefficients = chebyshev[orders[:, None], orders[None]].prod(-1)
-    polynomials = coefficients @ power_products(bounded, tuple(map(tuple, orders.tolist())))
-    return stored(jnp.concatenate([polynomials, controls, pairs(bounded, controls)]))
-
-
-class _Outcomes(NamedTuple):
-    """Outcomes whose means given ``v`` are ``E g`` and ``E ug``, rid of the noise that the data can predict.
-
-    The residual ``r = x - v`` has mean 0 given ``v``. So any multiple of it can be taken off ``y``, and any function
-    of ``v`` can be taken off ``y`` in ``ry``. Regressions on the instruments choose both.
-    """
-
-    gram: Float[Array, "q q"]
-    level: Float[Array, "q"]  # the coefficients of y
-    product: Float[Array, "q p"]  # those of r times the residual of y
-    precision: Float[Array, "p p"]  # of r
-    origin: Float[Array, ""]
-
-    @classmethod
-    def fit(cls, sample: Sample, first: Regression, basis: Callable[[Row], Array]) -> "_Outcomes":
-        origin = sample.once(lambda: sample.pivot.y)
-
-        def with_outcome(rows: Row) -> tuple[Outer, Outer]:
-            instruments = basis(rows)
-            return Outer(instruments, instruments), Outer(instruments, rows.y[None] - origin)
-
-        gram, cross = sample.mean(Columnwise(with_outcome))
-        gram *= 1 + 1e-9 * jnp.eye(len(gram))  # a discrete instrument makes the polynomials collinear
-        precision = inverse(gram)[0]
-        level = precision @ cross[:, 0]
-
-        def with_products(rows: Row) -> Outer:
-            instruments = basis(rows)
-            return Outer(instruments, first.residual(rows) * (rows.y - origin - level @ instruments)[None])
-
-        product = sample.mean(Columnwise(with_products))
-        return cls(gram, level, precision @ product, inverse(first.covariance)[0], origin)
-
-    def at(self, basis: Float[Array, "q b"], y: Array, residual: Float[Array, "p b"]) -> tuple[Array, Array]:
-        """A block's ``1 + p`` outcomes, and what the instruments leave unexplained of them."""
-        level, product = self.origin + self.level[None] @ basis, self.product.T @ basis
-        predictable = add_up(product * combine(self.precision, residual))
-        outcomes = stored(jnp.concatenate([(y - predictable)[None], residual * (y[None] - level)]))
-        return outcomes, outcomes - jnp.concatenate([level, product])
-
-
 class SieveParams(NamedTuple):
-    """The curve's parameters, and those of the distribution of ``u`` as `_factor` takes them."""
+    """The curve's parameters, and those of the distribution of ``u``, which are 0 for a normal one.
+
+    The latter are the logarithms of ``p`` scales, then a shear if there are two regressors, and then the coefficients
+    of the orthonormal Hermite polynomials from order 3.
+    """
 
     curve: PyTree
     density: Float[Array, "l"]
@@ -123,88 +54,156 @@ class SieveConditions:
         noise: The covariance of what the instruments leave unexplained of the outcomes.
         gram: The instruments' second moments.
         size: The number of the density's parameters.
+        moments: A row's part in the second of those, given the parameters; None if they are tabulated.
     """
 
     def __init__(self, sample: Sample, first: FirstStage, curve: Curve, terms: int) -> None:
         self._sample, self._first, self._curve = sample, first, curve
         self._nodes, self._weights, self._hermite = _quadrature(len(first.scale), terms)
-        self._shift = sample.once(lambda: sample.pivot.controls)
-        self._root = cholesky(first.regression.covariance / 2)
-        self._tabulated = len(first.scale) == 1 and not len(self._shift)
-        self._outcomes = _Outcomes.fit(sample, first.regression, self._basis)
-        self.observed, self.noise, binned = sample.mean(Columnwise(self._sums))
+        self._root = cholesky(first.regression.covariance / 2)  # until the search says more, u is half of r
+        self._tabulated = len(first.scale) == 1 and not len(sample.pivot.controls)
+        self._outcomes = _Outcomes.fit(sample, first.regression, self._instruments)
+        self.observed, self.noise = sample.mean(self._observed_terms)
         self.gram, self.size = self._outcomes.gram, self._hermite.shape[1]
+        self.moments = None if self._tabulated else self._implied_terms
         if self._tabulated:
-            self._binned: Any = sum(jnp.roll(binned[:, j], j - 1, axis=0) for j in range(3))
+            powers = binned_means(
+                sample, lambda row: _table_shares(first.standardised(row)[0]), self._powers, len(_TABLE)
+            )
+            self._binned = powers @ _chebyshev(1).T  # the instruments, summed at each place in the table
             self._places = sample.once(lambda: _occupied(self._binned[:, 0]))
 
-    @property
-    def moments(self) -> Columnwise | None:
-        """The terms whose means `gaps` needs, if any."""
-
-        def of_block(params: SieveParams, rows: Row) -> Outer:
-            return Outer(self._by_row(params, self._first.standardised(rows), rows.controls), self._basis(rows))
-
-        return None if self._tabulated else Columnwise(of_block)
-
-    def gaps(self, params: SieveParams, means: Any) -> Float[Array, "m"]:
-        return (self.observed - (self._table(params).T @ self._binned if self._tabulated else means)).ravel()
+    def gaps(self, params: SieveParams, implied: Float[Array, "1+p q"] | None) -> Float[Array, "m"]:
+        """The conditions, given the mean of `moments` if there are any."""
+        return (self.observed - (self._table(params).T @ self._binned if implied is None else implied)).ravel()
 
     def u_variance(self, params: SieveParams) -> Float[Array, "p"]:
-        return jnp.sum(_factor(params.density, self._root) ** 2, axis=1)
+        return jnp.sum(self._root_of_u(params.density) ** 2, axis=1)
 
     def overid(self, optimum: Optimum) -> Test:
         """The test of the gaps, with the first stage's share in their covariance."""
         sample, first = self._sample, self._first
-        fitted = self._table(optimum.params) if self._tabulated else None
+        table = self._table(optimum.params) if self._tabulated else None
 
-        def term(rows: Row, residual: Array) -> Array:
-            v = first.standardised(rows) + (first.regression.residual(rows) - residual) / first.scale[:, None]
-            if fitted is None:
-                implied = self._by_row(optimum.params, v, rows.controls)
+        def gaps(row: Row, residual: Float[Array, "p"]) -> Float[Array, "m"]:
+            v = first.standardised(row) + (first.regression.residual(row) - residual) / first.scale  # v is x − r
+            if table is None:
+                implied = self._integrals(optimum.params, v, row.controls)
             else:
-                nearest, shares = _table_place(v[0])
-                implied = sum(shares[j, None] * fitted.T[:, nearest + j - 1] for j in range(3))
-            return pairs(stored(self._outcomes.at(self._basis(rows), rows.y, residual)[0] - implied), self._basis(rows))
+                places, shares = _table_shares(v[0])
+                implied = sum(share * table[place] for place, share in zip(places, shares, strict=True))
+            instruments = self._instruments(row)
+            outcomes, _ = self._outcomes.of(instruments, row.y, residual)
+            return jnp.concatenate([gap * instruments for gap in outcomes - implied])
 
-        mean, terms = first.regression.mean(Columnwise(term))
-        return distance_test(mean, optimum.jacobian[: len(mean)], sample.covariance(terms), sample.units)
+        mean, influence = first.regression.mean(gaps)
+        return distance_test(mean, optimum.jacobian[: len(mean)], sample.covariance(influence), sample.units)
 
-    def _basis(self, rows: Row) -> Float[Array, "q b"]:
-        return _basis(self._first.standardised(rows), shifted(rows.controls, self._shift))
+    def _bounded(self, row: Row) -> Float[Array, "p"]:
+        """``v``, mapped into (−1, 1)."""
+        v = self._first.standardised(row)
+        return v / jnp.sqrt(v**2 + 4)
 
-    def _sums(self, rows: Row) -> tuple[Outer, Outer, Bins | None]:
-        instruments = self._basis(rows)
-        values, noise = self._outcomes.at(instruments, rows.y, self._first.regression.residual(rows))
-        nearest, shares = _table_place(self._first.standardised(rows)[0])
-        bins = Bins(nearest, products(shares, instruments), len(_TABLE)) if self._tabulated else None
-        return Outer(values, instruments), Outer(noise, noise), bins
+    def _powers(self, row: Row) -> Float[Array, "m"]:
+        return monomials(self._bounded(row), _DEGREE[len(row.x)])
+
+    def _instruments(self, row: Row) -> Float[Array, "q"]:
+        """Chebyshev polynomials in the bounded ``v``, and the controls times 1 and times that."""
+        polynomials, controls = _chebyshev(len(row.x)) @ self._powers(row), row.controls - self._sample.pivot.controls
+        return jnp.concatenate([polynomials, controls, *[v * controls for v in self._bounded(row)]])
+
+    def _observed_terms(self, row: Row) -> tuple[Outer, Outer]:
+        instruments = self._instruments(row)
+        outcomes, noise = self._outcomes.of(instruments, row.y, self._first.regression.residual(row))
+        return Outer(outcomes, instruments), Outer(noise, noise)
+
+    def _implied_terms(self, params: SieveParams, row: Row) -> Outer:
+        return Outer(self._integrals(params, self._first.standardised(row), row.controls), self._instruments(row))
+
+    def _root_of_u(self, density: Float[Array, "l"]) -> Float[Array, "p p"]:
+        """A root of the covariance of ``u``."""
+        root = self._root
+        scaled = root * jnp.exp(density[None, : len(root)])
+        return scaled if len(root) == 1 else scaled.at[1, 0].add(root[1, 1] * density[2])
 
     def _integrals(self, params: SieveParams, v: Float[Array, "p"], controls: Array) -> Float[Array, "1+p"]:
         """``E g(v + u)`` and ``E u g(v + u)``, at a standardised ``v``."""
-        u, first = self._nodes @ _factor(params.density, self._root).T, self._first
-        values = jax.vmap(self._curve, (0, None, None))(
-            (first.centre + first.scale * v)[None] + u, params.curve, controls
-        )
+        u = self._nodes @ self._root_of_u(params.density).T
+        true = (self._first.centre + self._first.scale * v)[None] + u
+        values = jax.vmap(self._curve, (0, None, None))(true, params.curve, controls)
         mass = self._weights * (1 + self._hermite @ params.density)
         return values @ (mass[:, None] * jnp.pad(u, ((0, 0), (1, 0)), constant_values=1))
 
-    def _by_row(self, params: SieveParams, v: Float[Array, "p b"], controls: Array) -> Float[Array, "1+p b"]:
-        return jax.vmap(self._integrals, (None, -1, -1), -1)(params, v, controls)
-
-    def _table(self, params: SieveParams) -> Float[Array, "nodes 2"]:
-        return jax.vmap(lambda v: self._integrals(params, v, self._shift))(self._places[:, None])
+    def _table(self, params: SieveParams) -> Float[Array, "places 2"]:
+        return jax.vmap(lambda v: self._integrals(params, v, jnp.zeros(0)))(self._places[:, None])
 
 
-def _table_place(v: Float[Array, "b"]) -> tuple[Int[Array, "b"], Float[Array, "3 b"]]:
-    """The nearest node, and the weights on it and its neighbours of a quadratic B-spline, which is smooth in ``v``."""
-    position = stored(jnp.clip((jnp.arcsinh(v) - _TABLE[0]) / (_TABLE[1] - _TABLE[0]), 1, len(_TABLE) - 2))
+class _Outcomes(NamedTuple):
+    """Outcomes whose means given ``v`` are those of ``y`` and ``ry``, rid of the noise that the data can predict.
+
+    The residual ``r = x - v`` has mean 0 given ``v``. So any multiple of it can be taken off ``y``, and any function
+    of ``v`` can be taken off ``y`` in ``ry``. Regressions on the instruments choose both.
+    """
+
+    gram: Float[Array, "q q"]
+    level: Float[Array, "q"]  # the coefficients of y less the origin
+    product: Float[Array, "q p"]  # those of r times the residual of y
+    precision: Float[Array, "p p"]  # of r
+    origin: Float[Array, ""]
+
+    @classmethod
+    def fit(cls, sample: Sample, first: Regression, instruments: Callable[[Row], Array]) -> "_Outcomes":
+        origin = sample.pivot.y
+
+        def with_outcome(row: Row) -> tuple[Outer, Outer]:
+            own = instruments(row)
+            return Outer(own, own), Outer(own, row.y[None] - origin)
+
+        gram, cross = sample.mean(with_outcome)
+        gram *= 1 + 1e-9 * jnp.eye(len(gram))  # a discrete instrument makes the polynomials collinear
+        precision = inverse(gram)[0]
+        level = precision @ cross[:, 0]
+
+        def with_product(row: Row) -> Outer:
+            own = instruments(row)
+            return Outer(own, first.residual(row) * (row.y - origin - level @ own))
+
+        return cls(gram, level, precision @ sample.mean(with_product), inverse(first.covariance)[0], origin)
+
+    def of(self, instruments: Float[Array, "q"], y: Array, residual: Float[Array, "p"]) -> tuple[Array, Array]:
+        """A row's ``1 + p`` outcomes, and what the instruments leave unexplained of them."""
+        level, product = self.origin + self.level @ instruments, self.product.T @ instruments
+        predictable = sum(product * (self.precision @ residual))
+        outcomes = jnp.append(y - predictable, residual * (y - level))
+        return outcomes, outcomes - jnp.append(level, product)
+
+
+def _quadrature(p: int, terms: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Nodes and weights for a standard normal vector, and there the polynomial that each density parameter scales."""
+    nodes, weights = hermite_e.hermegauss(_NODES[p])
+    values = hermite_e.hermevander(nodes, terms) / np.sqrt([math.factorial(j) for j in range(terms + 1)])
+    index = np.indices((len(nodes),) * p).reshape(p, -1).T
+    orders = np.array(multi_indices(p, terms))[len(multi_indices(p, 2)) :]
+    hermite = np.pad(values[index[:, None], orders].prod(-1), ((0, 0), (2 * p - 1, 0)))
+    return nodes[index], (weights / weights.sum())[index].prod(1), hermite
+
+
+def _chebyshev(p: int) -> Float[np.ndarray, "m m"]:
+    """The coefficients, on `monomials`, of the products of Chebyshev polynomials in ``p`` variables."""
+    degree, orders = _DEGREE[p], np.array(multi_indices(p, _DEGREE[p]))
+    in_one = np.array([np.pad(cheb2poly([0] * j + [1]), (0, degree - j)) for j in range(degree + 1)])
+    return in_one[orders[:, None], orders[None]].prod(-1)
+
+
+def _table_shares(v: Float[Array, ""]) -> tuple[Int[Array, "3"], Float[Array, "3"]]:
+    """The three nearest places in the table, and their weights in a quadratic B-spline, which is smooth in ``v``."""
+    position = jnp.clip((jnp.arcsinh(v) - _TABLE[0]) / (_TABLE[1] - _TABLE[0]), 1, len(_TABLE) - 2)
     nearest = (position + 0.5).astype(int)
     off = position - nearest
-    return nearest, stored(jnp.stack([(0.5 - off) ** 2 / 2, 0.75 - off**2, (0.5 + off) ** 2 / 2]))
+    return nearest + np.arange(-1, 2), jnp.stack([(0.5 - off) ** 2 / 2, 0.75 - off**2, (0.5 + off) ** 2 / 2])
 
 
-def _occupied(mass: Float[Array, "nodes"]) -> Float[Array, "nodes"]:
+def _occupied(mass: Float[Array, "places"]) -> Float[Array, "places"]:
     """The table's values of ``v``, with those beyond the data drawn in, since the curve may overflow out there."""
     reach = jnp.where(mass > 0, np.abs(_TABLE), 0.0).max() + (_TABLE[1] - _TABLE[0])
     return jnp.clip(np.sinh(_TABLE), -jnp.sinh(reach), jnp.sinh(reach))

@@ -1,7 +1,8 @@
 """Curves that die out, with no assumption on the distribution of any error (Wang and Hsiao 1995)."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +15,12 @@ from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.estimator import Solution
 from jaxeiv.engine.result import Concern
 from jaxeiv.engine.sample import Sample
+from jaxeiv.engine.solving.optimizers import Optimizer
 from jaxeiv.engine.status import Failure, Status
 from jaxeiv.estimators.common import papers
 from jaxeiv.estimators.curves.curve import CurveEstimator, curve_status
 from jaxeiv.estimators.curves.kernel_regressions import (
+    AXIS,
     KernelFit,
     distribution_of_u,
     edge_level,
@@ -25,12 +28,11 @@ from jaxeiv.estimators.curves.kernel_regressions import (
     kernel_regressions,
 )
 from jaxeiv.estimators.curves.predicted import FirstStage, first_stage
-from jaxeiv.moments.convolution import convolution_condition
+from jaxeiv.moments import normalised_conditions
 from jaxeiv.moments.smoothing import gaussian_smooth
 
 _BANDWIDTH = 0.5  # times n^(-1/(4 + p)), in standard deviations of v
 _LEAST_BANDWIDTH = 0.7  # in steps of the grid
-_SHAPE_WEIGHT = 2.5  # that of G in the criterion, against 1 for the curve's integral
 _NOISY_AT = 2.0  # standard deviations of v from its mean: where the noise in m₂ mostly comes from
 _START_STEPS = 25
 _PULL = 5.0  # the strength of the pull on a hopeless fit
@@ -46,26 +48,6 @@ _NARROW = (
     "The curve is too narrow, next to the range that the instruments cover, for WangHsiao's grid and bandwidth, so the "
     "estimate may be biased. Leave out the rows whose instruments put x far from the peak, or use Sieve."
 )
-
-
-def _conditions(values: Float[Array, "*grid"], smooth: KernelFit, bandwidth: Float[Array, "p"], reach: Array) -> Array:
-    """``G`` over a norm of the curve, then ``∫g - ∫m₁`` and ``∫xg - ∫m₂``, which fix the height that ``G`` cannot see.
-
-    ``reach`` is the typical size of ``x`` where ``m₂`` is noisy, so the ratio of its noise to that of ``m₁``.
-    """
-    p = values.ndim
-    nodes, step = grid(p)
-    both = values[..., None] * np.insert(nodes, 0, 1.0, axis=-1)
-    # The norm follows the noise in G, so that no curve wins by being flat, or too narrow for the smoothed data to see.
-    blurred = gaussian_smooth(both, bandwidth / step) * jnp.append(reach, np.ones(p))[(None,) * p]
-    shape = convolution_condition(values, jnp.asarray(nodes), smooth.m1, smooth.m2, step**p)[
-        (slice(None, None, 2),) * p
-    ]
-    height = (both - jnp.concatenate([smooth.m1[..., None], smooth.m2], axis=-1)).reshape(-1, 1 + p).sum(0) * step**p
-    # The integral of xg is noisy, and only matters for a curve whose own integral is 0.
-    return jnp.concatenate(
-        [shape.ravel() * jnp.sqrt(_SHAPE_WEIGHT * 2**p / jnp.sum(blurred**2)), height[:1], height[1:] / (2 * reach)]
-    )
 
 
 class WangHsiao(CurveEstimator):
@@ -93,14 +75,19 @@ class WangHsiao(CurveEstimator):
         [2.   0.5  0.32] [2.  0.5 0.3]
     """
 
-    bandwidth: Any = None
+    bandwidth: Array | np.ndarray | None = None
 
     accepts: ClassVar[tuple[str, ...]] = ()
     citation: ClassVar[str] = papers.WANG_HSIAO
     command_help: ClassVar[str | None] = None
 
     def __init__(
-        self, g: Any, init: PyTree, bandwidth: ArrayLike | list[float] | None = None, *, optimizer: Any = None
+        self,
+        g: Callable[..., ArrayLike],
+        init: PyTree,
+        bandwidth: ArrayLike | list[float] | None = None,
+        *,
+        optimizer: Optimizer | None = None,
     ) -> None:
         self.g, self.init, self.optimizer = g, init, optimizer
         self.bandwidth = None if bandwidth is None else as_array("bandwidth", bandwidth, "iuf").astype(float)
@@ -120,17 +107,22 @@ class WangHsiao(CurveEstimator):
         first = first_stage(sample)
         bandwidth, valid = self._bandwidth(first)
         smooth, on_grid = kernel_regressions(sample, first, bandwidth), partial(self._on_grid, first)
-        reach = jnp.sqrt(_NOISY_AT**2 + jnp.mean(jnp.diag(first.regression.covariance) / first.scale**2))
+        # The typical size of x where m₂ is noisy is the ratio of its noise to that of m₁.
+        noise_ratio = jnp.sqrt(_NOISY_AT**2 + jnp.mean(jnp.diag(first.regression.covariance) / first.scale**2))
+
+        # A fit is hopeless if the curve is alive at the edge of the data, or if the instruments are weak.
         edge = sample.once(lambda: edge_level(smooth, first.size))
         alive = edge > _ALIVE_LEVEL
         pull = _PULL * jnp.maximum(alive * edge, first.weakness) ** 2
         pulled = self._pull_to_start(sample, first, pull)
 
-        def conditions(params: PyTree) -> Array:
-            return jnp.append(_conditions(on_grid(params), smooth, bandwidth, reach), pulled(params))[:, None]
+        def conditions(params: PyTree) -> Float[Array, "m 1"]:
+            axis = AXIS[len(bandwidth)]
+            gaps = normalised_conditions(on_grid(params), axis, smooth.m1, smooth.m2, bandwidth, noise_ratio)
+            return jnp.append(gaps, pulled(params))[:, None]
 
         # The conditions count equally. The weight's size only tells the solver how much precision is worth having.
-        variance = sample.once(lambda: smooth.bins[..., 2].sum() / first.size)
+        variance = sample.once(lambda: smooth.bins[..., 1].sum() / first.size)
         start = self._start(sample, first, smooth, variance, hopeless=pull > 0)
         optimum = sample.minimum_distance(conditions, start, variance.reshape(1, 1, 1), self.optimizer)
         values = sample.once(lambda: on_grid(optimum.params))
