@@ -29,6 +29,7 @@ nav:
       - how-to/command-line.md
       - how-to/own-models.md
       - how-to/own-estimator.md
+      - how-to/rebuild.md
       - how-to/large-data.md
   - Reference: [api.md, reference/accuracy.md, reference/performance.md, reference/contributing.md]
 

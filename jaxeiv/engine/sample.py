@@ -135,19 +135,38 @@ class Sample(Means):
     ) -> Optimum:
         """Bring ``conditions(params)``, a function of means that are already known, closest to 0.
 
-        The search makes no pass over the rows. Influences go through all that the arguments use.
+        Unlike `gmm`, the search makes no pass over the rows. Standard errors include the sampling error of every mean
+        that ``conditions`` and ``covariance`` use.
 
         Args:
-            conditions: Real numbers. Leading axes hold sets of conditions that are weighted separately.
+            conditions: Returns a vector of real numbers. Leading axes hold sets of them that are weighted separately.
             start: The parameters to start from.
-            covariance: The weight is its inverse. It is that of the conditions, or of about that size, since the
+            covariance: The weight matrix is its inverse. It is that of the conditions, or of about that size, since the
                 search measures its precision by it. If it is a function of the parameters, the weight is iterated.
             optimizer: An optax optimizer; by default, damped Gauss-Newton steps.
             linear: Whether the conditions are linear in the parameters, so that one step finds the minimum.
+
+        Returns:
+            An object with ``params``, shaped like ``start``; and ``status``. Pass that on to `Solution`, since after a
+                failure ``params`` are wherever the search stopped.
+
+        Examples:
+            >>> import jax.numpy as jnp, jaxeiv as eiv
+            >>> class CommonMean(eiv.Estimator):
+            ...     def solve(self, sample):
+            ...         means = sample.mean(lambda row: jnp.append(row.x, row.y))
+            ...         found = sample.minimum_distance(lambda mean: means - mean, jnp.zeros(1), jnp.eye(2) / 4)
+            ...         return eiv.Solution(found.params, status=found.status)
+            >>> print(eiv.estimate(CommonMean(), [1.0, 2.0, 3.0, 6.0], [1.0, 3.0, 1.0, 3.0]).params.round(6))
+            [2.5]
         """
+        require_search_options(optimizer)
+        start = as_parameters(start)
 
         def weight(given: Covariance) -> WeightMatrix:
-            return given if isinstance(given, WeightMatrix) else WeightMatrix.from_covariance(self, given)
+            if isinstance(given, WeightMatrix):
+                return given
+            return WeightMatrix.from_covariance(self, jnp.asarray(given, float))
 
         problem = Problem(self, None, lambda params, _: conditions(params), optimizer, linear=linear)
         if callable(covariance):
