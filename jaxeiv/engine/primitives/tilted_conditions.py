@@ -12,9 +12,9 @@ from jaxtyping import Array, Complex, Float, Int
 
 from jaxeiv.engine.primitives.bands import band_average, within_bands
 from jaxeiv.engine.primitives.standardised import Standardised
-from jaxeiv.engine.primitives.tilted_means import Tilted, TiltedMeans, as_complex, change_with_points, tilted_products
+from jaxeiv.engine.primitives.tilted_means import Tilted, TiltedMeans, as_complex, tilted_products
 from jaxeiv.engine.rows.columns import Columnwise, combine_lazily, pairs, stored
-from jaxeiv.engine.rows.powers import Exponents, with_factor
+from jaxeiv.engine.rows.powers import Exponents, neighbours, with_factor
 from jaxeiv.engine.rows.row import Row
 from jaxeiv.engine.rows.summands import Outer, contract
 from jaxeiv.engine.solving.gauss_newton import converged
@@ -25,7 +25,7 @@ from jaxeiv.engine.solving.subsample import Exploration
 from jaxeiv.engine.solving.weight_matrix import WeightMatrix
 from jaxeiv.engine.variance.influence import derivative_only
 
-Loadings = Float[Array, "2 2 nodes *m bands*monomials"]  # at each node's base and end: on the cosine, and on the sine
+Loadings = Float[Array, "4 nodes *m bands*monomials"]  # on each of the four waves of a node
 
 
 @dataclass(frozen=True)
@@ -60,25 +60,25 @@ class TiltedConditions:
     def weight(self, slopes: Float[Array, "p"], importance: Float[np.ndarray, "nodes"]) -> WeightMatrix:
         """``importance`` times each node's inverse covariance, as if there were no clusters and no regression."""
         sample, means = self.z.sample, TiltedMeans(self.z, self._points(slopes), self.exponents)
-        loadings = self._loadings(means.value) * importance[None, None, :, None, None] ** -0.5
+        loadings = self._loadings(means.value) * importance[None, :, None, None] ** -0.5
         fixed = sample.once(lambda: loadings)
 
         def waves_times_terms(rows: Row) -> list[Array]:
             products = means.products(rows)
             terms = stored(self._terms(fixed, products))
-            return [lax.collapse(waves[:, :, None] * terms[None], 0, 3) for waves in self._waves(products)]
+            return [lax.collapse(wave[:, None] * terms, 0, 2) for wave in self._waves(products)]
 
         # The covariance is a sum of products of two terms. Hold one still: the other is linear in the tilted products,
         # so the sum is linear in tilted means. Its derivative is then half that of the covariance.
-        nodes, m = loadings.shape[2:4]
+        nodes, m = loadings.shape[1:3]
         sums = means.spread_with(waves_times_terms, np.repeat(self._pairs.T, m))
         sums = jnp.swapaxes(sums, 0, 1).reshape(2, nodes, m, -1)
-        half = jnp.einsum("ecnaf,ecnbf->nab", loadings, jnp.stack([sums.real, sums.imag], 1))
+        half = jnp.einsum("wnaf,wnbf->nab", loadings, jnp.concatenate([sums.real, sums.imag]))
         covariance, change = sample.once(lambda: (half + half.mT) / 2), half - sample.once(lambda: half)
 
         def form(first: Float[Array, "nodes m"], second: Float[Array, "nodes m"], rows: Row) -> Float[Array, "b"]:
             products = means.products(rows)
-            both = (self._terms(jnp.einsum("nm,ecnmf->ecnf", one, fixed), products) for one in (first, second))
+            both = (self._terms(jnp.einsum("nm,wnmf->wnf", one, fixed), products) for one in (first, second))
             return jnp.ones(nodes) @ jnp.multiply(*both)
 
         through_counts = WeightMatrix.from_form(sample, covariance, form).drift
@@ -104,9 +104,8 @@ class TiltedConditions:
 
         def near(slopes: Float[Array, "p"]) -> Float[Array, "nodes m"]:
             """The conditions from the means' Taylor series of second order, which takes no pass over the rows."""
-            moved = self._along_lines(slopes - found)
-            halfway = means.value + change_with_points(means.higher, means.higher_exponents, own, moved / 2)
-            change = change_with_points(halfway, own, self.exponents, moved)
+            halfway = means.value + means.change_with_points(self._along_lines(slopes - found) / 2)
+            change = self._derivative(halfway, own, slopes - found)
             return self._conditions(means.value[..., : len(self.exponents)] + change)
 
         local = Problem(sample, None, lambda slopes, _: near(slopes))
@@ -121,35 +120,49 @@ class TiltedConditions:
 
     def _points(self, slopes: Float[Array, "p"]) -> Float[Array, "points p+1"]:
         """The bases, and then the ends."""
-        return jnp.vstack([self.bases, self.bases[self.lines]]) + self._along_lines(jnp.append(slopes, -1.0))
+        on_bases = np.eye(len(self.bases))[np.append(np.arange(len(self.bases)), self.lines)]
+        return on_bases @ self.bases + self._along_lines(jnp.append(slopes, -1.0))
 
     def _along_lines(self, direction: Float[Array, "d"]) -> Float[Array, "points d"]:
         return jnp.outer(jnp.pad(self.steps, (len(self.bases), 0)), direction)
+
+    def _derivative(self, means: Tilted, among: Exponents, direction: Float[Array, "p"]) -> Tilted:
+        """The derivative of the means in a ``direction`` of the slopes, from the means for the monomials ``among``.
+
+        That by slope j has the further factor i·v·xⱼ.
+        """
+        raised = neighbours(self.exponents, np.eye(len(direction), len(among[0]), dtype=int), among)
+        combinations = jnp.einsum("mja,j->am", np.eye(len(among))[raised], direction)
+        return 1j * self._along_lines(jnp.ones(1))[None] * (means @ combinations)
+
+    def _by_node(self, means: Complex[Array, "points all"]) -> Complex[Array, "nodes 2 monomials"]:
+        """The means at each node's base and end. A matrix picks them, since its derivative compiles faster."""
+        return jnp.tensordot(np.eye(len(means))[self._pairs], means[:, : len(self.exponents)], 1)
 
     def _of_node(self, means: Complex[Array, "2 monomials"]) -> Float[Array, "m"]:
         conditions = self.transform(means)
         return jnp.concatenate([conditions.real, conditions.imag])
 
     def _conditions(self, means: Tilted) -> Float[Array, "nodes m"]:
-        return band_average(lambda own: jax.vmap(self._of_node)(own[self._pairs, : len(self.exponents)]), means)
+        return band_average(lambda own: jax.vmap(self._of_node)(self._by_node(own)), means)
 
     def _loadings(self, means: Tilted) -> Loadings:
         """The Jacobian of each node's conditions by each band's own means. It takes the bands' shares as known."""
-        own = within_bands(means)[1][:, self._pairs, : len(self.exponents)]
+        own = jax.vmap(self._by_node)(within_bands(means)[1])
         jacobian = jax.jacfwd(lambda parts: self._of_node(lax.complex(*parts)))
         found = jax.vmap(jax.vmap(jacobian))(jnp.stack([own.real, own.imag], 2))
-        return lax.collapse(jnp.einsum("gnmcef->ecnmgf", found), 4)
+        return jnp.einsum("gnmcef->cenmgf", found).reshape(4, *found.shape[1:3], -1)
 
-    def _waves(self, products: Outer) -> list[Float[Array, "2 nodes b"]]:
-        """The cosine and the sine at each node's base, and then those at its end."""
-        return [products.left[np.stack([at, len(products.left) // 2 + at])] for at in self._pairs.T]
+    def _waves(self, products: Outer) -> list[Float[Array, "nodes b"]]:
+        """The cosine at each node's base and that at its end, and then the sines."""
+        cosine, cosine_at_end, sine, sine_at_end = lax.split(products.left, [len(self.bases), len(self.lines)] * 2)
+        return [cosine[self.lines], cosine_at_end, sine[self.lines], sine_at_end]
 
     def _terms(self, loadings: Loadings, products: Outer) -> Float[Array, "nodes *m b"]:
         """A row's influence through the means alone, on each node's conditions or on one combination of them."""
         parts = (
             jnp.expand_dims(wave, range(1, on_wave.ndim - 1)) * combine_lazily(on_wave, products.right)
-            for waves, on_waves in zip(self._waves(products), loadings, strict=True)
-            for wave, on_wave in zip(waves, on_waves, strict=True)
+            for wave, on_wave in zip(self._waves(products), loadings, strict=True)
         )
         return reduce(jnp.add, parts)
 
@@ -175,7 +188,7 @@ class TiltedConditions:
         def trace(products: Float[Array, "2*points bands*monomials"]) -> Float[Array, ""]:
             def by_slope(unit: Float[Array, "p"]) -> Float[Array, "nodes m"]:
                 own = as_complex(products, len(means.exponents))
-                return linear(change_with_points(own, means.exponents, self.exponents, self._along_lines(unit)))
+                return linear(self._derivative(own, means.exponents, unit))
 
             return jnp.vdot(sensitivity, jax.vmap(by_slope)(jnp.eye(len(sensitivity))))
 
