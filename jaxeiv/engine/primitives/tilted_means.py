@@ -6,7 +6,6 @@ factor. So one wide product gives them all, and influences need no reverse pass 
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
