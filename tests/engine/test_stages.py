@@ -238,3 +238,17 @@ def test_a_failure_has_its_message_and_cannot_be_overlooked(search, message):
 def test_bad_arguments_are_named(search, message):
     with pytest.raises(eiv.InputError, match=message):
         eiv.estimate(OneSearch(search), **DATA)
+
+
+class CommonMean(eiv.Estimator):
+    """One mean for x and y, with whole numbers for the start and for the two variances."""
+
+    def solve(self, sample):
+        means = sample.mean(lambda row: jnp.append(row.x, row.y))
+        found = sample.minimum_distance(lambda params: means - params["mean"], {"mean": 0}, [[1, 0], [0, 3]])
+        return eiv.Solution(found.params, status=found.status)
+
+
+def test_minimum_distance_weights_known_means():
+    estimate, combined = eiv.estimate(CommonMean(), DATA["y"], DATA["x"]), 0.75 * DATA["x"] + 0.25 * DATA["y"]
+    assert_allclose([estimate.params["mean"], estimate.bse["mean"]], [combined.mean(), combined.std() / N**0.5])

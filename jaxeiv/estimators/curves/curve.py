@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable, Hashable
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxeiv.engine.boundary.checks import require_search_options
 from jaxeiv.engine.boundary.labels import is_labelled
@@ -28,7 +28,7 @@ from jaxeiv.estimators.curves.predicted import FirstStage
 Curve = Callable[[Float[Array, "p"], PyTree, Float[Array, "k"]], Float[Array, ""]]
 
 
-def _opaque(g: Any) -> Any:
+def _opaque(g: Callable[..., ArrayLike]) -> Callable[..., ArrayLike]:
     """A static field must be hashable and hold no arrays, which a callable dataclass or a module need not be."""
     plain = isinstance(g, Hashable) and jax.tree_util.all_leaves([g])
     return g if plain or not callable(g) else partial(g)
@@ -37,7 +37,7 @@ def _opaque(g: Any) -> Any:
 class CurveEstimator(Estimator, TakesFunctions):
     """An estimator of the parameters of ``g``, a JAX function of one row's true regressors."""
 
-    g: Callable[..., Any] = eqx.field(static=True, converter=_opaque)
+    g: Callable[..., ArrayLike] = eqx.field(static=True, converter=_opaque)
     init: PyTree = eqx.field(converter=lambda init: init if is_labelled(init) else as_parameters(init))
     optimizer: Optimizer | None = eqx.field(static=True, default=None, kw_only=True)
 
@@ -45,7 +45,7 @@ class CurveEstimator(Estimator, TakesFunctions):
     linear: ClassVar[bool] = False
 
     def _start_from_series(self) -> PyTree:
-        def call(shape: tuple[int, ...], controls: int, params: Any) -> Any:
+        def call(shape: tuple[int, ...], controls: int, params: PyTree) -> ArrayLike:
             return self.g(jnp.zeros(shape), params, *[jnp.zeros(1)] * controls)
 
         calls = (partial(call, shape, controls) for shape in [(), (2,)] for controls in (0, 1))

@@ -86,7 +86,8 @@ class SieveConditions:
         table = self._table(optimum.params) if self._tabulated else None
 
         def gaps(row: Row, residual: Float[Array, "p"]) -> Float[Array, "m"]:
-            v = first.standardised(row) + (first.regression.residual(row) - residual) / first.scale  # v is x − r
+            """A row's part in them, as a function of r, which moves v = x − r too."""
+            v = first.standardised(row) + (first.regression.residual(row) - residual) / first.scale
             if table is None:
                 implied = self._integrals(optimum.params, v, row.controls)
             else:

@@ -117,11 +117,13 @@ class WangHsiao(CurveEstimator):
         pulled = self._pull_to_start(sample, first, pull)
 
         def conditions(params: PyTree) -> Float[Array, "m 1"]:
+            """(4.11) at each point of the grid. Their sum of squares is (4.12)."""
             axis = AXIS[len(bandwidth)]
             gaps = normalised_conditions(on_grid(params), axis, smooth.m1, smooth.m2, bandwidth, noise_ratio)
             return jnp.append(gaps, pulled(params))[:, None]
 
-        # The conditions count equally. The weight's size only tells the solver how much precision is worth having.
+        # The conditions count equally: each is a set of its own, with the variance E(y²) / n. That number only tells
+        # the solver how much precision is worth having.
         variance = sample.once(lambda: smooth.bins[..., 1].sum() / first.size)
         start = self._start(sample, first, smooth, variance, hopeless=pull > 0)
         optimum = sample.minimum_distance(conditions, start, variance.reshape(1, 1, 1), self.optimizer)

@@ -47,8 +47,8 @@ _NEGATIVE = (
 def from_instruments(sample: Sample, partialled: Regression, degree: int) -> tuple[Solution, Float[Array, "p"]]:
     """The polynomial in ``x`` less an origin, and that origin. ``partialled`` regresses (x, y) on the controls."""
     p, first = len(sample.pivot.x), regress_on_instruments(sample)
-    # The estimate depends on the origins of x and y, so influences go through their means.
-    centre = sample.given(sample.mean(_Measured.of, known=_Measured.of(sample.pivot)))
+    # The estimate depends on the origins of x and y, so the sampling error of their means counts too.
+    centre = sample.given(sample.mean(_Variables.of, known=_Variables.of(sample.pivot)))
     form = _reduced_form(sample, first, centre, degree)
     nearest = _minimum_chi_square(sample, form, p, degree)
     gamma, delta = _split(nearest.coefficients, p, degree)
@@ -88,13 +88,13 @@ def from_instruments(sample: Sample, partialled: Regression, degree: int) -> tup
     return Solution(jnp.concatenate([beta[1:], controls, intercept[None]]), extras, status, diagnose), centre.x
 
 
-class _Measured(NamedTuple):
+class _Variables(NamedTuple):
     x: Float[Array, "p"]
     y: Float[Array, ""]
     controls: Float[Array, "k"]
 
     @classmethod
-    def of(cls, row: Row) -> "_Measured":
+    def of(cls, row: Row) -> "_Variables":
         return cls(row.x, row.y, row.controls)
 
 
@@ -121,13 +121,14 @@ def _split(coefficients: Float[Array, "r"], p: int, degree: int) -> tuple[Float[
     return gamma, delta.reshape(-1, p)
 
 
-def _reduced_form(sample: Sample, first: Regression, centre: _Measured, degree: int) -> _ReducedForm:
-    """Regress y on s, the controls c and the powers of w; then x(y − c′θ) on t, the powers up to one degree more."""
+def _reduced_form(sample: Sample, first: Regression, centre: _Variables, degree: int) -> _ReducedForm:
+    """Regress y on s = (c, 1, w, …, wᴷ), where c are the controls; then x(y − c′θ) on t = (1, w, …, wᴷ⁺¹)."""
     p, k = len(centre.x), len(centre.controls)
     m = len(multi_indices(p, degree))
 
     def variables(row: Row, residual: Float[Array, "p"]) -> tuple[Array, ...]:
-        x, y, c = jax.tree.map(jnp.subtract, _Measured.of(row), centre)
+        """A row's x, y, c, s and t. The first stage's ``residual`` is x − w."""
+        x, y, c = jax.tree.map(jnp.subtract, _Variables.of(row), centre)
         t = monomials(x - residual, degree + 1)
         return x, y, c, jnp.append(c, t[:m]), t
 

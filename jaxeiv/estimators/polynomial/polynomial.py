@@ -1,7 +1,7 @@
 """Polynomials in mismeasured regressors (Hausman, Newey, Ichimura and Powell 1991)."""
 
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -87,7 +87,7 @@ class Polynomial(Estimator):
         return [f"{name}[{term}]" for term in _terms(names.x, 2 * self.degree)[len(names.x) :][:size]]
 
     def origin_matrix(self, origin: np.ndarray, names: Names) -> np.ndarray:
-        powers: Any = np.prod((-origin) ** np.array(multi_indices(len(origin), self.degree)), axis=1)
+        powers = np.prod((-origin) ** np.array(multi_indices(len(origin), self.degree)), axis=1)
         matrix, terms = np.eye(len(powers) + len(names.controls)), np.arange(-1, len(powers) - 1)  # the intercept first
         matrix[np.ix_(terms, terms)] = convolution_matrix(powers, len(origin), self.degree).T
         return matrix

@@ -45,7 +45,7 @@ def from_replicates(sample: Sample, partialled: Regression, degree: int) -> tupl
     pivot, p = sample.pivot, len(sample.pivot.x)
     replicate, origin, complete = _replicate(sample)
     exponents = np.array(multi_indices(p, degree))
-    m, pairs = len(exponents), positions(exponents[:, None] + exponents, 2 * degree)  # where each two's product stands
+    m, pairs = len(exponents), positions(exponents[:, None] + exponents, 2 * degree)  # of each product of two powers
 
     def products(row: Row) -> tuple[Array | Outer, ...]:
         """The left-hand sides of (2.5) to (2.7). The replicate's origin cancels, as its error may have any mean."""
