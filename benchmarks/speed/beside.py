@@ -152,7 +152,8 @@ def main():
     parser.add_argument("--runs", type=int, default=7)
     options = parser.parse_args()
     if options.commit == "-":
-        return serve(options.rows)
+        serve(options.rows)
+        return
     archive = subprocess.check_output(["git", "archive", "--format=zip", options.commit, "jaxeiv"], cwd=ROOT)
     with tempfile.TemporaryDirectory() as folder:
         zipfile.ZipFile(io.BytesIO(archive)).extractall(folder)
