@@ -83,3 +83,12 @@ def general_inverse(matrix: Float[Array, "k k"]) -> Float[Array, "k k"]:
     root = scale_of(jnp.abs(matrix))
     scale = jnp.outer(root, root)
     return jnp.linalg.inv(matrix / scale) / scale
+
+
+def solve_small(matrix: Float[Array, "p p"], vector: Float[Array, "p"]) -> Float[Array, "p"]:
+    """A positive definite system, by elimination. Under ``vmap`` that is far faster than a LAPACK call for each row."""
+    first, ratios = vector[0] / matrix[0, 0], matrix[1:, 0] / matrix[0, 0]
+    if len(vector) == 1:
+        return first[None]
+    rest = solve_small(matrix[1:, 1:] - jnp.outer(ratios, matrix[0, 1:]), vector[1:] - ratios * vector[0])
+    return jnp.append(first - ratios @ rest, rest)

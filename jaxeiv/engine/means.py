@@ -51,9 +51,16 @@ class Means:
         """`nobs`, with influences going through it."""
         return self._sum(lambda block: jnp.where(block.share > 0, 1 / block.share, 0.0), 0, self.nobs)
 
-    def count(self, fn: Callable[[Any], PyTree]) -> PyTree:
-        """In how many rows each condition of ``fn(row)`` holds, whatever their weights. Influences ignore it."""
-        return self.sum_of_blocks(lambda b: jax.tree.map(lambda a: (1.0 * a) @ b.count, on_columns(fn)(b.rows)))
+    def count(self, fn: Callable[[Any], PyTree], distinct: bool = False) -> PyTree:
+        """In how many rows each condition of ``fn(row)`` holds, whatever their weights. Influences ignore it.
+
+        Numbers and `Bins` are added up likewise. With ``distinct``, a repeated row counts once.
+        """
+
+        def of_block(block: Block) -> PyTree:
+            return summands.weighted(on_columns(fn)(block.rows), 1.0 * (block.count > 0) if distinct else block.count)
+
+        return self.sum_of_blocks(of_block)
 
     @property
     def effective_size(self) -> Float[Array, ""]:

@@ -15,15 +15,15 @@ from jaxeiv.engine.boundary.options import Labelled, TakesLabels, Targets
 from jaxeiv.engine.boundary.snapshot import with_fields
 from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.estimator import Estimator, Solution
-from jaxeiv.engine.linalg import general_inverse, whitener
+from jaxeiv.engine.linalg import general_inverse
 from jaxeiv.engine.primitives.linear_form import linear_form
 from jaxeiv.engine.result import Concern
 from jaxeiv.engine.rows.row import Row
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.status import Failure, Status
-from jaxeiv.engine.variance.concerns import WEAK_F
 from jaxeiv.estimators.common import error_covariance, papers
 from jaxeiv.estimators.common.linear import partial_out
+from jaxeiv.estimators.common.signal import Noise, faint_signal, noisiest
 
 
 class Reliability(Estimator, TakesLabels):
@@ -145,41 +145,32 @@ class Reliability(Estimator, TakesLabels):
         partialled, status = partial_out(sample)
         within, error = partialled.covariance[:-1, :-1], self._error_covariance(sample)
         slopes = general_inverse(within - error) @ partialled.covariance[:-1, -1]
-        direction, noise_share, feasible = sample.once(lambda: self._feasibility(within, error))
-
-        def centred_signal(row: Row) -> Array:
-            noise = direction @ self._own_errors(sample, row) @ direction
-            return ((partialled.residual(row)[:-1] @ direction) ** 2 - noise)[None] - (1 - noise_share)
+        noise = sample.once(lambda: noisiest(within, error))
 
         def diagnose() -> dict[str, Concern]:
-            faint = (1 - noise_share) ** 2 < WEAK_F * sample.covariance(centred_signal)[0, 0]
-            return {"weak": Concern((noise_share > 0.5) & faint, error_covariance.NEAR_LIMIT.format("stated"))}
+            errors = partial(self._own_errors, sample)
+            return {"weak": faint_signal(sample, noise, lambda row: partialled.residual(row)[:-1], errors, "stated")}
 
         return Solution(
             partialled.with_slopes(slopes),
-            status=status & feasible,
+            status=status & sample.once(lambda: self._feasibility(noise, within, error)),
             diagnose=diagnose,
             linear_form=lambda: linear_form(partialled, slopes),
         )
 
-    def _feasibility(self, within: Array, error: Array) -> tuple[Array, Array, Status]:
-        """The noisiest combination of the partialled regressors, its share of noise, and whether that is below 1."""
-        within, error = jax.lax.stop_gradient((within, error))
-        direction, shares, worst = error_covariance.noisiest(within, error)
-        share, valid = shares[-1], shares[0] > -1e-10
+    def _feasibility(self, noise: Noise, within: Float[Array, "p p"], error: Float[Array, "p p"]) -> Status:
+        """Whether the errors leave some true variance in every combination of the partialled regressors."""
+        feasible, worst = noise.share < 1, noise.column
         if self.reliability is None:
-            feasible = Status.require(share < 1, Failure.ERROR_TOO_LARGE, worst, 1 / share)
-        else:
-            # The least reliability that would do for this column, with the others as given if they leave any room.
-            root, alone = whitener(within)[0], error.at[worst, worst].set(0.0)
-            room = jnp.linalg.eigvalsh(root @ alone @ root.T)[-1] < 1
-            spare = 1 / general_inverse(within - room * alone)[worst, worst]
-            noise = 1 - jnp.atleast_1d(self.reliability)[worst]
-            feasible = Status.require(
-                share < 1, Failure.RELIABILITY_TOO_LOW, worst, 1 - spare * noise / error[worst, worst]
-            )
-            valid &= jnp.all(self.reliability > 0)
-        return direction, share, Status.require(valid, Failure.BAD_OPTION) & feasible
+            valid = Status.require(noise.is_valid, Failure.BAD_OPTION)
+            return valid & Status.require(feasible, Failure.ERROR_TOO_LARGE, worst, 1 / noise.share)
+        # The least reliability that would do for this column, with the others as given if they leave any room.
+        within, error = jax.lax.stop_gradient((within, error))
+        others = error.at[worst, worst].set(0.0)
+        spare = 1 / general_inverse(within - (noisiest(within, others).share < 1) * others)[worst, worst]
+        least = 1 - spare * (1 - jnp.atleast_1d(self.reliability)[worst]) / error[worst, worst]
+        valid = Status.require(noise.is_valid & jnp.all(self.reliability > 0), Failure.BAD_OPTION)
+        return valid & Status.require(feasible, Failure.RELIABILITY_TOO_LOW, worst, least)
 
     def __str__(self) -> str:
         if not isinstance(self.reliability, np.ndarray):

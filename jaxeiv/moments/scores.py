@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, ArrayLike, Float, PyTree
 from scipy import special
 
 from jaxeiv.engine.boundary.checks import require_choice
@@ -114,9 +116,47 @@ def glm_score(family: str, index: ArrayLike, y: ArrayLike) -> Float[Array, "..."
     return FAMILIES[family].score(jnp.asarray(index, float), jnp.asarray(y, float))
 
 
-def normal_mean(fn: Callable[[Array], Any], centre: Float[Array, "b"], variance: Array, nodes: int = 10) -> Any:
+def normal_mean(
+    fn: Callable[[Array], PyTree], centre: Float[Array, ""], variance: Float[Array, ""], nodes: int = 10
+) -> PyTree:
     """The mean of ``fn`` over normal noise around ``centre``, by Gauss-Hermite quadrature."""
     points, weights = np.polynomial.hermite_e.hermegauss(nodes)
     sd = jnp.sqrt(variance + 1e-12)  # the root has no derivative at 0
-    values = fn(centre[None] + points[:, None] * sd[None])
-    return jax.tree.map(lambda value: sum(map(jnp.multiply, weights / weights.sum(), jnp.unstack(value))), values)
+
+    def add(total: PyTree, node: Float[Array, "2"]) -> tuple[PyTree, None]:
+        point, weight = node
+        return jax.tree.map(lambda old, new: old + weight * new, total, fn(centre + point * sd)), None
+
+    # A loop is compiled once for all the nodes, and XLA does not repeat it for each use of its result.
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(fn, centre))
+    return jax.lax.scan(add, zeros, jnp.column_stack([points, weights / weights.sum()]))[0]
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def smoothed_score(family: Family, orders: tuple[int, ...], index: Array, variance: Array, y: Array) -> list[Array]:
+    """The score's derivatives of these orders, averaged over normal noise in the index."""
+    derivatives = [lambda at: family.score(at, y)]
+    for _ in range(max(orders)):
+        derivatives.append(lambda at, last=derivatives[-1]: jax.jvp(last, (at,), (jnp.ones_like(at),))[1])
+    nodes = 1 if family.name == "linear" else 10
+    return normal_mean(lambda at: [derivatives[order](at) for order in orders], index, variance, nodes)
+
+
+@partial(smoothed_score.defjvp, symbolic_zeros=True)
+def _smoothed_score_jvp(family: Family, orders: tuple[int, ...], primals: tuple, tangents: tuple) -> tuple:
+    """A mean over normal noise solves the heat equation, so no derivative need go through the nodes.
+
+    Its derivative by the variance is half the second by the index. A score is linear in y.
+    """
+    (index, variance, y), count = primals, len(orders)
+    means = smoothed_score(family, (*orders, orders[-1] + 1, orders[-1] + 2), *primals)
+
+    def by_y() -> list[Array]:
+        at_one, at_zero = (smoothed_score(family, orders, index, variance, jnp.full_like(y, end)) for end in (1, 0))
+        return list(map(jnp.subtract, at_one, at_zero))
+
+    changes, partials = [jnp.zeros_like(index)] * count, (lambda: means[1:], lambda: [m / 2 for m in means[2:]], by_y)
+    for tangent, factors in zip(tangents, partials, strict=True):
+        if not isinstance(tangent, SymbolicZero):
+            changes = [change + factor * tangent for change, factor in zip(changes, factors(), strict=False)]
+    return means[:count], changes

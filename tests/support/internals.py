@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from unittest.mock import patch
 
 from jaxeiv.engine.primitives.binned import binned_means
+from jaxeiv.engine.primitives.index_equations import WeightedDesign, index_least_squares, index_leverage, index_roots
 from jaxeiv.engine.primitives.instruments import Instruments
 from jaxeiv.engine.primitives.monomial_means import MonomialMeans
 from jaxeiv.engine.primitives.standardised import Standardised
@@ -22,6 +23,7 @@ from jaxeiv.formulas import absorb as absorbing
 from jaxeiv.formulas.absorb import absorb, absorbed_rank
 from jaxeiv.formulas.effects import Effects, bands_of
 from jaxeiv.formulas.padding import bucket
+from jaxeiv.moments.scores import FAMILIES, smoothed_score
 
 __all__ = [
     "Instruments",
@@ -34,6 +36,7 @@ __all__ = [
     "weighted_chi_square_tail",
 ]
 __all__ += ["MonomialMeans", "Standardised", "TiltedConditions"]
+__all__ += ["FAMILIES", "WeightedDesign", "index_least_squares", "index_leverage", "index_roots", "smoothed_score"]
 
 
 def kept_variances(groups, weights=None):

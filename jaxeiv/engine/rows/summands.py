@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from jaxeiv.engine.rows.columns import add_up, combine, cross
+from jaxeiv.engine.rows.columns import add_up, combine, cross, stored
 
 _FEW_TO_LOOK_UP = 8  # values in a bin; one at a time, they need not be transposed
 _WIDTH_FOR_EACH_OUTPUT = 3  # a wider term costs more to copy than a product of its own does
@@ -52,7 +52,8 @@ def weighted(terms: PyTree, weight: Float[Array, "b"]) -> PyTree:
             return cross(term.left, term.right, weight)
         if isinstance(term, Bins):
             return Bins(term.index, term.value * weight[(None,) * (term.value.ndim - 1)], term.size)
-        return term @ weight
+        # XLA would fold a lone number's arithmetic into the sum, and run it slowly on its axes of length 1.
+        return (stored(term) if term.ndim > 1 and term.size == weight.size else term) @ weight
 
     return _map(one, terms)
 

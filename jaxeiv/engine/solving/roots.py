@@ -88,6 +88,15 @@ class Newton(NamedTuple):
         return theta + share * at.step, _State(share, first_size, found & curved), found | ~curved
 
 
+class Root(NamedTuple):
+    """Where Newton's method ended, whether that is a root, and its last ``step``. ``lead`` is as in `explore`."""
+
+    theta: Float[Array, "k"]
+    found: Bool[Array, ""]
+    step: Float[Array, "k"]
+    lead: Float[Array, "k"]
+
+
 def find_root(
     sample: Means,
     linearise: Callable[[Means, Float[Array, "k"]], Linearised],
@@ -95,8 +104,8 @@ def find_root(
     metric: Float[Array, "k k"],
     needed: Array | bool = True,
     lead: Array | float = 0.0,
-) -> tuple[Float[Array, "k"], Bool[Array, ""], Float[Array, "k"]]:
-    """Where Newton's method ends, whether that is a root, and its ``lead``. Call it under `Means.detached`.
+) -> Root:
+    """Newton's method. Call it under `Means.detached`.
 
     ``linearise`` gives the equations of some rows. The ``metric`` is as in `Newton`, and the rest as in `explore`.
     """
@@ -112,7 +121,7 @@ def find_root(
         return end._replace(state=found), jnp.where(found, 0.0, jnp.inf)
 
     best, ends, _ = explore(sample, attempt, start[None], needed=needed, lead=lead)
-    return best.theta, best.state, jnp.nan_to_num(best.theta - ends[0])
+    return Root(best.theta, best.state, best.at.step, jnp.nan_to_num(best.theta - ends[0]))
 
 
 def differentiate_root(

@@ -1,20 +1,13 @@
-"""The option ``error_cov``: variances, a matrix, or either for each row; and how large it can be."""
+"""The option ``error_cov``: variances, a matrix, or either for each row."""
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxeiv.engine.boundary.options import Labelled, Targets
 from jaxeiv.engine.errors import InputError
-from jaxeiv.engine.linalg import whitener
-
-NEAR_LIMIT = (
-    "The {} measurement error is nearly all the variation in a regressor, once the controls are partialled out. "
-    "So little true variation is left that the estimate is unstable and its interval unreliable."
-)
 
 
 def check_values(cov: np.ndarray) -> None:
@@ -58,12 +51,3 @@ def after_demeaning(cov: Any, p: int, kept: np.ndarray) -> Float[np.ndarray, "n 
     return kept[:, None, None] * (
         cov.reshape(-1, p, p) if is_by_row(cov, p) or cov.ndim == 2 else np.diag(np.ravel(cov))
     )
-
-
-def noisiest(within: Float[Array, "p p"], error: Float[Array, "p p"]) -> tuple[Array, Array, Array]:
-    """The combination with unit variance that has most error; the errors' shares in rising order; its main column."""
-    within, error = jax.lax.stop_gradient((within, error))
-    root, _ = whitener(within)
-    shares, vectors = jnp.linalg.eigh(root @ error @ root.T)
-    direction = root.T @ vectors[:, -1]
-    return direction, shares, jnp.argmax(direction**2 * jnp.diag(error))

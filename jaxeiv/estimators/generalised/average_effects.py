@@ -1,5 +1,6 @@
 """The average effects of changes in the linear index, over the true regressors."""
 
+from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -10,10 +11,11 @@ from jaxtyping import Array, Float, Int
 
 from jaxeiv.engine.boundary.snapshot import with_fields
 from jaxeiv.engine.estimator import Estimator, Solution
-from jaxeiv.engine.rows.columns import Columnwise, shifted
+from jaxeiv.engine.primitives.index_equations import Scalar
+from jaxeiv.engine.rows.row import FullRow
 from jaxeiv.engine.sample import Sample
-from jaxeiv.estimators.generalised.base import Corrected, Generalised, mean_derivative
-from jaxeiv.estimators.generalised.index_model import main_rows
+from jaxeiv.estimators.generalised.base import Corrected, Generalised
+from jaxeiv.estimators.generalised.index_model import is_main
 
 _NODES = 16  # of Gauss-Legendre quadrature, which then has 8 digits for a step of 10 in a logit's index
 
@@ -58,62 +60,46 @@ class AverageEffects(Estimator):
 
     def solve(self, sample: Sample) -> Solution:
         found = self.inner._corrected(sample)
-        model, roots = found.model, found.roots
-        theta = roots.thetas[0] if found.theta is None else found.theta
+        model, theta = found.model, found.theta
         shift, term, column, regressor = self.shifts.places.T
         count = max([len(self.starts), *(start + 1 for start in self.starts if start is not None)])
         products = self.shifts.sizes * jnp.append(self.shifts.coefficients @ model.params(theta), 1.0)[term]
         loadings = jnp.zeros((model.p + 1, count, len(sample.pivot.drivers) + 1))
         loadings = loadings.at[regressor, shift, column].add(products)
 
-        def terms(rows: Any) -> tuple[Array, Array]:
-            one = jnp.ones_like(rows.y)[None]
-            true = jnp.concatenate([one, shifted(model.regressors(rows), -model.origin)])
-            shifts = jnp.sum((loadings @ jnp.concatenate([one, rows.drivers])) * true[:, None], axis=0)
-            derivative = _derivative(found, theta, rows)
+        def terms(row: FullRow) -> tuple[Array, Scalar]:
+            true = jnp.append(1.0, model.regressors(row) + model.origin)
+            shifts, derivative = true @ (loadings @ jnp.append(1.0, row.drivers)), found.derivative(theta, row)
             # In the linear family the derivative is a row's weight in the average.
-            total = derivative if model.family.name == "linear" else one[0]
-            return self._effects(found, theta, rows, shifts, derivative) * main_rows(rows)[None], total * main_rows(
-                rows
-            )
+            weight = derivative if model.family.name == "linear" else 1.0
+            return self._effects(found, row, shifts, derivative) * is_main(row), weight * is_main(row)
 
-        def leverage(rows: Any) -> Array:
-            return model.leverage(roots, rows) + (found.leverage(rows) if found.leverage else 0.0)
+        return Solution(jnp.divide(*sample.mean(terms)), status=found.status, leverage=found.leverage)
 
-        effects = jnp.divide(*sample.mean(Columnwise(terms)))
-        return Solution(effects, status=found.status, leverage=Columnwise(leverage))
-
-    def _effects(self, found: Corrected, theta: Array, rows: Any, shifts: Array, derivative: Array) -> Array:
+    def _effects(self, found: Corrected, row: FullRow, shifts: Array, derivative: Scalar) -> Float[Array, "effects"]:
         """Terms whose means are the effects."""
         family, steps = found.model.family, shifts[: len(self.starts)]
-        effects = steps * derivative[None]
+        effects = steps * derivative
         differences = np.array([start is not None for start in self.starts])
         if family.name == "linear" or not differences.any():
             return effects
         starts = shifts[np.array([start or 0 for start in self.starts])]
-        at_index = differences & (np.array(self.sets_x) | (found.derivative is None))
+        at_index = differences & (np.array(self.sets_x) | (found.derivative_at_truth is None))
         if (chosen := np.flatnonzero(at_index)).size:
-            index = found.model.index(theta, rows)[None] + starts[chosen]
+            index = found.model.index(found.theta, row) + starts[chosen]
             effects = effects.at[chosen].set(family.mean(index + steps[chosen]) - family.mean(index))
         if (chosen := np.flatnonzero(differences & ~at_index)).size:
-            effects = effects.at[chosen].set(_integrated(found, theta, rows, starts[chosen], steps[chosen]))
+            effects = effects.at[chosen].set(jax.vmap(partial(_integrated, found, row))(starts[chosen], steps[chosen]))
         return effects
 
 
-def _derivative(found: Corrected, theta: Array, rows: Any) -> Float[Array, "b"]:
-    if found.derivative is None:
-        return mean_derivative(found.model.family, found.model.index(theta, rows))
-    return found.derivative(theta, rows)
-
-
-def _integrated(found: Corrected, theta: Array, rows: Any, starts: Array, steps: Array) -> Float[Array, "m b"]:
-    """Differences in the mean, as integrals of its derivative, which an estimator can average over true values."""
+def _integrated(found: Corrected, row: FullRow, start: Scalar, step: Scalar) -> Scalar:
+    """A difference in the mean, as the integral of its derivative, which an estimator can average over true values."""
     if found.model.family.name == "poisson":
-        return _derivative(found, theta, rows)[None] * jnp.exp(starts) * jnp.expm1(steps)
+        return found.derivative(found.theta, row) * jnp.exp(start) * jnp.expm1(step)
 
-    def at(shift: Float[Array, "b"]) -> Float[Array, "b"]:
-        return _derivative(found, theta, rows._replace(offset=(rows.offset.sum(0) + shift)[None]))
+    def at(shift: Scalar) -> Scalar:
+        return found.derivative(found.theta, row._replace(offset=(row.offset.sum() + shift)[None]))
 
     nodes, weights = np.polynomial.legendre.leggauss(_NODES)
-    along = starts[None] + steps[None] * (nodes[:, None, None] + 1) / 2
-    return steps * jnp.tensordot(weights / 2, jax.vmap(jax.vmap(at))(along), 1)
+    return step * jnp.dot(weights / 2, jax.vmap(at)(start + step * (nodes + 1) / 2))

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -12,12 +12,14 @@ from jaxtyping import Array, Float
 
 from jaxeiv.engine.boundary.snapshot import with_fields
 from jaxeiv.engine.estimator import Estimator, Solution
+from jaxeiv.engine.primitives.index_equations import Scalar, WeightedDesign, index_leverage
+from jaxeiv.engine.primitives.regress import OfRow
 from jaxeiv.engine.result import Concern, Test
-from jaxeiv.engine.rows.columns import Columnwise
+from jaxeiv.engine.rows.row import FullRow
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.status import Failure, Status
 from jaxeiv.estimators.common.linear import partial_out
-from jaxeiv.estimators.generalised.index_model import IndexModel, OfBlock, Roots, main_rows
+from jaxeiv.estimators.generalised.index_model import IndexModel, Roots, mean_of_main_rows
 from jaxeiv.moments.scores import FAMILIES, Family
 
 
@@ -27,10 +29,10 @@ class Corrected:
 
     Attributes:
         status: That of everything but the outcome's range.
-        theta: The estimate, if it is not the first of the ``roots``.
-        derivative: From θ and a block, terms whose mean is the average derivative of the outcome's mean with respect
-            to the index, at the true regressors. By default they are taken at the model's.
-        leverage: That of earlier stages.
+        extrapolated: The estimate of θ, if it is not the first of the ``roots``.
+        derivative_at_truth: From θ and a row, a term whose mean is the average derivative of the outcome's mean with
+            respect to the index, at the true regressors. It is None if the model's regressors stand for those.
+        earlier: The regressions before this one in which a row has leverage too.
     """
 
     model: IndexModel
@@ -38,11 +40,25 @@ class Corrected:
     status: Status
     extras: dict[str, Array] = field(default_factory=dict)
     diagnose: Callable[[], Mapping[str, Test | Concern]] = dict
-    theta: Float[Array, "k"] | None = None
-    derivative: Callable[[Array, Any], Array] | None = None
-    leverage: OfBlock | None = None
+    extrapolated: Float[Array, "k"] | None = None
+    derivative_at_truth: Callable[[Array, FullRow], Scalar] | None = None
+    earlier: tuple[WeightedDesign, ...] = ()
     textbook: Callable[[bool], Array | None] | None = None
     details: dict[str, Array] = field(default_factory=dict)
+
+    @property
+    def theta(self) -> Float[Array, "k"]:
+        return self.roots.thetas[0] if self.extrapolated is None else self.extrapolated
+
+    def derivative(self, theta: Float[Array, "k"], row: FullRow) -> Scalar:
+        """A row's term in the average derivative of the outcome's mean with respect to the index."""
+        if self.derivative_at_truth is not None:
+            return self.derivative_at_truth(theta, row)
+        return jax.grad(self.model.family.mean)(self.model.index(theta, row))
+
+    @property
+    def leverage(self) -> OfRow:
+        return index_leverage(self.model.partialled, [self.model.weighted_design(self.roots), *self.earlier])
 
 
 class Generalised(Estimator):
@@ -66,19 +82,10 @@ class Generalised(Estimator):
 
     def solve(self, sample: Sample) -> Solution:
         found = self._corrected(sample)
-        model, roots = found.model, found.roots
-        theta = roots.thetas[0] if found.theta is None else found.theta
-        params = model.params(theta)
+        theta = found.theta
+        params = found.model.params(theta)
         if self.marginal and self.family != "linear":
-            derivative = found.derivative or (
-                lambda theta, rows: mean_derivative(model.family, model.index(theta, rows))
-            )
-            terms = Columnwise(lambda rows: (derivative(theta, rows) * main_rows(rows), main_rows(rows)))
-            params *= jnp.divide(*sample.mean(terms))
-
-        def leverage(rows: Any) -> Array:
-            return model.leverage(roots, rows) + (found.leverage(rows) if found.leverage else 0.0)
-
+            params *= mean_of_main_rows(sample, lambda row: found.derivative(theta, row))
         return Solution(
             params,
             found.extras,
@@ -86,17 +93,17 @@ class Generalised(Estimator):
             found.diagnose,
             found.textbook,
             found.details,
-            Columnwise(leverage),
-            lambda: model.linear_form(roots),
+            found.leverage,
+            lambda: found.model.linear_form(found.roots),
         )
 
     def _outcome_in_range(self, sample: Sample) -> Status:
         if (highest := self.outcome_family.highest) is None:
             return Status.success()
 
-        def outside(rows: Any) -> Array:
-            outcomes = jnp.concatenate([rows.y[None], rows.true_outcome])
-            return jnp.any((outcomes < 0) | (outcomes > highest), axis=0)
+        def outside(row: FullRow) -> Array:
+            outcomes = jnp.append(row.y, row.true_outcome)
+            return jnp.any((outcomes < 0) | (outcomes > highest))
 
         count = sample.count(outside)
         return Status.require(count == 0, Failure.NOT_A_SHARE if highest == 1 else Failure.NEGATIVE_COUNT, count)
@@ -127,27 +134,14 @@ class Uncorrected(Generalised):
     def _corrected(self, sample: Sample) -> Corrected:
         partialled, status = partial_out(sample)
         model = IndexModel.of(sample, self.outcome_family, partialled)
-        roots = model.solve(model.uncorrected)
+        roots = model.solve(model.likelihood_score)
 
         def from_information(iid: bool) -> Array | None:
             if not iid:
                 return None
-            squares = Columnwise(lambda rows: (rows.y - model.index(roots.thetas[0], rows)) ** 2)
-            matrix, dispersion = model.linear_form(roots).matrix, sample.mean(squares) if self.linear else 1.0
+            matrix, dispersion = model.linear_form(roots).matrix, 1.0
+            if self.linear:
+                dispersion = sample.mean(lambda row: (row.y - model.index(roots.thetas[0], row)) ** 2)
             return dispersion * matrix @ roots.response @ matrix.T / sample.nobs
 
-        return Corrected(model, roots, status & has_roots(roots), textbook=from_information)
-
-
-def mean_derivative(family: Family, index: Array) -> Array:
-    return jax.jvp(family.mean, (index,), (jnp.ones_like(index),))[1]
-
-
-def has_roots(roots: Roots, otherwise: Failure = Failure.NO_CORRECTED_ROOT) -> Status:
-    """For searches of which the first is that of an ordinary likelihood."""
-    return (
-        Status.require(~roots.separated, Failure.SEPARATION)
-        & Status.require(roots.found[0] | ~roots.unlogged, Failure.OFFSET_NOT_LOGGED)
-        & Status.require(roots.found[0], Failure.NO_MAXIMUM)
-        & Status.require(jnp.all(roots.found), otherwise)
-    )
+        return Corrected(model, roots, status & roots.status(), textbook=from_information)

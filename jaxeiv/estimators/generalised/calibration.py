@@ -10,15 +10,16 @@ from jaxtyping import Array, Float
 
 from jaxeiv.engine.boundary.snapshot import with_fields
 from jaxeiv.engine.linalg import inverse
+from jaxeiv.engine.primitives.index_equations import WeightedDesign
 from jaxeiv.engine.result import Concern, Test
-from jaxeiv.engine.rows.columns import Columnwise, add_up, combine, shifted
+from jaxeiv.engine.rows.row import FullRow
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.variance.concerns import WEAK_F
 from jaxeiv.engine.variance.diagnostics import rank_test
 from jaxeiv.estimators.common import papers
 from jaxeiv.estimators.common.linear import partial_out
 from jaxeiv.estimators.generalised.advice import in_family
-from jaxeiv.estimators.generalised.base import Corrected, has_roots
+from jaxeiv.estimators.generalised.base import Corrected
 from jaxeiv.estimators.generalised.classical_errors import by_number_of_measurements
 from jaxeiv.estimators.generalised.index_model import IndexModel, Roots
 from jaxeiv.estimators.generalised.validated import (
@@ -28,7 +29,6 @@ from jaxeiv.estimators.generalised.validated import (
     location_and_spread,
     or_measured,
 )
-from jaxeiv.estimators.generalised.weighted_regression import weighted_regression
 from jaxeiv.estimators.generalised.with_errors import WithErrors
 
 # Normal noise of variance v in the index shrinks every coefficient by about (1 + v / this) ** -0.5.
@@ -85,64 +85,57 @@ class Calibration(WithErrors):
     def _from_errors(self, sample: Sample) -> Corrected:
         errors, measured = self._errors(sample)
         if self.demeaned:  # the true values' variance then differs between rows, so all must be shrunk alike
-            errors = replace(errors, covariance=lambda _: errors.average[..., None])
+            errors = replace(errors, single=errors.average, factor=lambda _: jnp.ones_like(errors.average))
         elif self.error_cov is None:
             errors = by_number_of_measurements(sample, errors)
-        model = replace(measured, regressors=lambda rows: shifted(errors.expected(rows), measured.origin))
-        roots = model.solve(model.uncorrected)
+        model = replace(measured, regressors=lambda row: errors.expected(row) - measured.origin)
+        roots = model.solve(model.likelihood_score)
 
         def diagnose() -> dict[str, Test | Concern]:
             gain = (errors.within - errors.average) @ inverse(errors.within)[0]
             return errors.diagnose() | self._about_bias(model, roots, gain, gain @ errors.average)
 
-        return Corrected(model, roots, errors.status & has_roots(roots), errors.extras, diagnose)
+        return Corrected(model, roots, errors.status & roots.status(), errors.extras, diagnose)
 
     def _from_truth(self, sample: Sample) -> Corrected:
         partialled, status = partial_out(sample)
         measured = IndexModel.of(sample, self.outcome_family, partialled)
         validated, p, k = Validated.of(sample, measured.size), measured.p, len(measured.gram)
         origin = validated.centre * sample.intercept
-
-        def truth(rows: Any) -> Array:
-            return shifted(or_measured(rows.truth, rows.x), origin)
-
-        coefficients, gram, precision, errors = weighted_regression(sample, truth, measured.design, k, validated.weight)
-        fixed = sample.once(lambda: coefficients)
-        change = jnp.concatenate([fixed.T, jnp.eye(k)[p:]])
+        line = validated.regress(lambda row: or_measured(row.truth, row.x) - origin, measured.design)
+        fixed = sample.once(lambda: line.coefficients)
+        change = jnp.concatenate([fixed.T, jnp.eye(k)[p:]])  # from the measured design to the predicted one
         model = replace(
             measured,
-            regressors=lambda rows: combine(coefficients.T, measured.design(rows)),
+            regressors=lambda row: measured.combine(row, line.coefficients),
             origin=origin,
             gram=change @ measured.gram @ change.T,
         )
-        roots = model.solve(model.uncorrected)
+        roots = model.solve(model.likelihood_score)
 
-        def covariance(direction: Array) -> Array:
-            def terms(rows: Any) -> Array:
-                return combine(precision[:p], measured.design(rows)) * combine(direction, errors(rows))[None]
-
-            return sample.covariance(Columnwise(terms))
+        def covariance(direction: Float[Array, "p"]) -> Float[Array, "p p"]:
+            """That of the calibration's slopes, for one combination of the true values."""
+            return sample.covariance(
+                lambda row: line.combine(row, line.precision[:, :p]) * (direction @ line.residual(row))
+            )
 
         def diagnose() -> dict[str, Test | Concern]:
             null = "the measurements do not predict the true values"
-            test = rank_test(fixed[:p], precision[:p, :p], gram[k:, k:], covariance, sample.units, null)
+            test = rank_test(fixed[:p], line.precision[:p, :p], line.moments[k:, k:], covariance, sample.units, null)
             findings = {"strength": test, "weak": Concern((test.df > 0) & (test.statistic < WEAK_F), _WEAK)}
-            unexplained = gram[k:, k:] - gram[k:, :k] @ fixed
-            findings |= validated.about_errors(partialled.design, k - p, self.family, controls_too=False)
+            findings |= validated.about_errors(partialled, self.family, controls_too=False)
             variances = jnp.diag(partialled.covariance)  # net of the controls, by which the rows may be chosen
             findings |= validated.about_sampling(
-                lambda rows: location_and_spread(partialled.residual(rows), variances), "the outcome or a measurement"
+                lambda row: location_and_spread(partialled.residual(row), variances), "the outcome or a measurement"
             )
             findings |= validated.about_size(model.size) | validated.about_rare_labels(outcome_too=False)
-            return findings | self._about_bias(model, roots, fixed[:p].T, unexplained)
+            return findings | self._about_bias(model, roots, fixed[:p].T, line.covariance)
 
-        def leverage(rows: Any) -> Array:
-            return validated.weight(rows) * add_up(measured.design(rows) * combine(precision, measured.design(rows)))
-
-        status &= validated.status & independent_columns(gram[:k, :k], model.padding)
-        status &= independent_columns(model.gram, model.padding) & has_roots(roots)
-        extras = {"reliability": validated.reliability, "calibration_slope": jnp.diag(coefficients[:p])}
-        return Corrected(model, roots, status, extras, diagnose, leverage=leverage)
+        status &= validated.status & independent_columns(line.moments[:k, :k], measured.gram)
+        status &= independent_columns(model.gram, measured.gram) & roots.status()
+        extras = {"reliability": validated.reliability, "calibration_slope": jnp.diag(line.coefficients[:p])}
+        calibration = WeightedDesign(measured.regressors, validated.weight, line.precision)
+        return Corrected(model, roots, status, extras, diagnose, earlier=(calibration,))
 
     def _about_bias(self, model: IndexModel, roots: Roots, gain: Array, unexplained: Array) -> dict[str, Concern]:
         """The predictions are ``gain`` times the measurements, net of the controls, and leave ``unexplained``."""
@@ -163,8 +156,8 @@ def _bias_from_skewness(model: IndexModel, slopes: Array, gain: Array, unexplain
     precision = inverse(gain @ model.partialled.covariance[:-1, :-1] @ gain.T)[0]
     true_index = slopes + precision @ unexplained @ slopes
 
-    def terms(rows: Any) -> Array:
-        predicted = combine(gain, model.partialled.residual(rows)[:-1])
-        return predicted * (combine(true_index, predicted) ** 2 - combine(slopes, predicted) ** 2)[None]
+    def terms(row: FullRow) -> Array:
+        predicted = gain @ model.partialled.residual(row)[:-1]
+        return predicted * ((true_index @ predicted) ** 2 - (slopes @ predicted) ** 2)
 
-    return precision @ model.sample.mean(Columnwise(terms)) / 2
+    return precision @ model.sample.mean(terms) / 2

@@ -1,26 +1,24 @@
-"""Additive errors whose covariance is known, or estimated from replicates."""
+"""Additive errors whose covariance is known, or estimated from replicates (Carroll and others 2006, §4.4)."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from jaxeiv.engine.linalg import cholesky
-from jaxeiv.engine.primitives.regress import Regression
+from jaxeiv.engine.linalg import cholesky, solve_small
+from jaxeiv.engine.primitives.regress import OfRow, Regression, regress
 from jaxeiv.engine.result import Concern, Test
-from jaxeiv.engine.rows.columns import Columnwise, add_up, combine, per_row, products, shifted
+from jaxeiv.engine.rows.row import FullRow
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.status import Failure, Status
-from jaxeiv.engine.variance.concerns import WEAK_F
 from jaxeiv.engine.variance.diagnostics import distance_test
-from jaxeiv.estimators.common.error_covariance import NEAR_LIMIT, as_matrix, noisiest
+from jaxeiv.estimators.common.error_covariance import as_matrix
 from jaxeiv.estimators.common.linear import partial_out
 from jaxeiv.estimators.common.readings import readings, replicates_made
-from jaxeiv.estimators.generalised.index_model import OfBlock
-from jaxeiv.estimators.generalised.weighted_regression import weighted_regression
+from jaxeiv.estimators.common.signal import faint_signal, noisiest
 
 _CLEARLY = 0.001  # a p-value
 _NOTICEABLE = 0.01  # a squared difference of means, as a share of the error variance
@@ -33,63 +31,28 @@ _MEANS_DIFFER = (
 )
 
 
-class _Measured(NamedTuple):
-    """A block's measurements. Pairs of regressors count the rounds in which both were measured.
-
-    Attributes:
-        squares: The summed products of the deviations from the row's mean.
-        degrees: What their expectation is as a multiple of the errors' covariance; k - 1 for k measurements.
-        share: The same for the error of the row's mean; 1 / k.
-    """
-
-    mean: Float[Array, "p b"]
-    squares: Float[Array, "p p b"]
-    degrees: Float[Array, "p p b"]
-    share: Float[Array, "p p b"]
-
-
-def _gaps(rows: Any, shifts: Float[Array, "r p"] | None = None) -> list[tuple[Array, Array]]:
-    """For each round of replicates, its difference from ``x`` less any ``shifts``, and where it was made."""
-    return [
-        (made * (values - rows.x - (0.0 if shifts is None else per_row(shifts[j], values))), made)
-        for j, (values, made) in enumerate(readings(rows))
-    ]
-
-
-def _measured(rows: Any, shifts: Array | None) -> _Measured:
-    rounds = [(jnp.zeros_like(rows.x), jnp.ones_like(rows.x)), *_gaps(rows, shifts)]
-    inverse: Any = 1 / sum(made for _, made in rounds)
-    gap = inverse * sum(values for values, _ in rounds)
-    both: Any = sum(products(made, made) for _, made in rounds)
-    squares: Any = sum(products(*[values - made * gap] * 2) for values, made in rounds)
-    share = both * products(inverse, inverse)
-    return _Measured(rows.x + gap, squares, both * (1 - inverse[None] - inverse[:, None] + share), share)
-
-
-def _kept(rows: Any) -> Any:
-    return rows.kept_share[None] if len(rows.kept_share) else 1.0
-
-
 @dataclass(frozen=True)
 class ClassicalErrors:
     """The errors of each row's mean measurement.
 
     Attributes:
-        measured: A block's mean measurements.
-        covariance: Their errors' covariance, with a last axis for the rows, which has length 1 if all have the same.
-        average: Its mean.
-        partialled: The regression of the mean measurement and y on the controls.
+        measured: A row's mean measurement.
+        residual: The same, net of the controls.
+        single: The covariance of one measurement's error, if it is estimated, and otherwise ones.
+        factor: What multiplies each entry of that in a row's `covariance`.
+        average: The mean of `covariance`.
         signal: The true values' covariance, net of the controls.
-        residual: A block's mean measurements, net of the controls.
+        partialled: The regression of the mean measurement and y on the controls.
         diagnose: Tests and concerns.
     """
 
-    measured: OfBlock
-    covariance: Callable[[Any], Float[Array, "p p #b"]]
+    measured: OfRow
+    residual: OfRow
+    single: Float[Array, "p p"]
+    factor: Callable[[FullRow], Float[Array, "p p"]]
     average: Float[Array, "p p"]
-    partialled: Regression
     signal: Float[Array, "p p"]
-    residual: OfBlock
+    partialled: Regression
     extras: dict[str, Array]
     status: Status
     diagnose: Callable[[], dict[str, Test | Concern]]
@@ -99,150 +62,166 @@ class ClassicalErrors:
         """The measurements' covariance, net of the controls."""
         return self.partialled.covariance[:-1, :-1]
 
-    def along(self, slopes: Float[Array, "p"], rows: Any) -> tuple[Float[Array, "p #b"], Float[Array, "#b"]]:
+    def covariance(self, row: FullRow) -> Float[Array, "p p"]:
+        """That of the error in the row's mean measurement."""
+        return self.single * self.factor(row)
+
+    def along(self, slopes: Float[Array, "p"], row: FullRow) -> tuple[Float[Array, "p"], Float[Array, ""]]:
         """The covariance of the errors with the error of the index, and that one's variance."""
-        across = add_up(self.covariance(rows) * slopes[:, None, None])
-        return across, combine(slopes, across)
+        across = self.covariance(row) @ slopes
+        return across, across @ slopes
 
-    def expected(self, rows: Any) -> Float[Array, "p b"]:
+    def expected(self, row: FullRow) -> Float[Array, "p"]:
         """The best linear predictor of the true values, from the measurements and the controls."""
-        own = self.covariance(rows)
-        return self.measured(rows) - add_up(own * _solved(self.signal[..., None] + own, self.residual(rows))[:, None])
+        own = self.covariance(row)
+        return self.measured(row) - own @ solve_small(self.signal + own, self.residual(row))
 
-    def unexplained(self, slopes: Float[Array, "p"], rows: Any) -> Float[Array, "#b"]:
+    def unexplained(self, slopes: Float[Array, "p"], row: FullRow) -> Float[Array, ""]:
         """The variance of the true index around the one at `expected`."""
-        across, variance = self.along(slopes, rows)
-        return variance - add_up(across * _solved(self.signal[..., None] + self.covariance(rows), across))
+        across, variance = self.along(slopes, row)
+        return variance - across @ solve_small(self.signal + self.covariance(row), across)
 
 
-def _with_signal(
-    measured: OfBlock, covariance: OfBlock, average: Array, partialled: Regression, *rest: Any
-) -> ClassicalErrors:
-    signal = partialled.covariance[:-1, :-1] - average
-    return ClassicalErrors(
-        measured, covariance, average, partialled, signal, lambda rows: partialled.residual(rows)[:-1], *rest
-    )
-
-
-def by_number_of_measurements(sample: Sample, errors: ClassicalErrors) -> ClassicalErrors:
-    """``errors`` with the true values' moments taken from rows weighted so, as in Carroll and others (2006, §4.4)."""
-    partialled, k = errors.partialled, len(errors.partialled.coefficients)
-
-    def weight(rows: Any) -> Array:
-        return 1 + add_up(replicates_made(rows)) / len(rows.x)
-
-    def targets(rows: Any) -> Array:
-        return shifted(errors.measured(rows), sample.pivot.x * sample.intercept)
-
-    coefficients = weighted_regression(sample, targets, partialled.design, k, weight).coefficients
-    fixed = sample.once(lambda: coefficients)  # a residual variance has no first-order dependence on them
-
-    def terms(rows: Any) -> tuple[Array, Array]:
-        squares = products(*[targets(rows) - partialled.combine(rows, fixed)] * 2)
-        return (squares - errors.covariance(rows)) * weight(rows)[None, None], weight(rows)
-
-    signal = jnp.divide(*sample.mean(Columnwise(terms)))
-    status = errors.status & Status.require(jnp.isfinite(cholesky(signal).sum()), Failure.REPLICATES_DISAGREE, 0, 1)
-    return replace(
-        errors,
-        signal=signal,
-        residual=lambda rows: targets(rows) - partialled.combine(rows, coefficients),
-        status=status,
-    )
-
-
-def _solved(matrix: Float[Array, "p p #b"], vector: Float[Array, "p b"]) -> Float[Array, "p b"]:
-    """A positive definite system for each row, by elimination on all the rows at once."""
-    first, ratios = vector[0] / matrix[0, 0], matrix[1:, 0] / matrix[0, :1]
-    if len(vector) == 1:
-        return first[None]
-    rest = _solved(matrix[1:, 1:] - products(ratios, matrix[0, 1:]), vector[1:] - ratios * vector[:1])
-    return jnp.concatenate([(first - add_up(ratios * rest))[None], rest])
-
-
-def known_errors(sample: Sample, error_cov: Any) -> ClassicalErrors:
+def known_errors(sample: Sample, error_cov: ArrayLike) -> ClassicalErrors:
     """Those of ``x`` itself. An ``error_cov`` for each row is read from `Row.extra`."""
-    pivot, (partialled, status), p = sample.pivot, partial_out(sample), len(sample.pivot.x)
+    pivot, (partialled, status) = sample.pivot, partial_out(sample)
+    within = partialled.covariance[:-1, :-1]
 
-    def covariance(rows: Any) -> Array:
-        return as_matrix(error_cov)[..., None] if rows.extra is None else rows.extra.reshape(p, p, -1)
+    def residual(row: FullRow) -> Float[Array, "p"]:
+        return partialled.residual(row)[:-1]
 
-    average = (
-        as_matrix(error_cov) if pivot.extra is None else sample.mean(Columnwise(covariance), pivot.extra.reshape(p, p))
-    )
-    variance = sample.mean(Columnwise(lambda rows: shifted(rows.x, pivot.x) ** 2))
-    direction, shares, worst = sample.once(lambda: noisiest(partialled.covariance[:-1, :-1], average))
-    status &= Status.require(shares[0] > -1e-10, Failure.BAD_OPTION)
-    status &= Status.require(shares[-1] < 1, Failure.ERROR_TOO_LARGE, worst, 1 / shares[-1])
+    def covariance(row: FullRow) -> Float[Array, "p p"]:
+        return as_matrix(error_cov) if row.extra is None else row.extra.reshape(within.shape)
+
+    average = covariance(pivot) if pivot.extra is None else sample.mean(covariance, known=covariance(pivot))
+    noise = sample.once(lambda: noisiest(within, average))
+    status &= Status.require(noise.is_valid, Failure.BAD_OPTION)
+    status &= Status.require(noise.share < 1, Failure.ERROR_TOO_LARGE, noise.column, 1 / noise.share)
 
     def diagnose() -> dict[str, Test | Concern]:
-        signal = Columnwise(lambda rows: _signal(partialled, direction, shares[-1], covariance(rows), rows))
-        return _too_noisy(shares[-1], sample.covariance(signal), "stated")
+        return {"weak": faint_signal(sample, noise, residual, covariance, "stated")}
 
-    extras = {"reliability": 1 - jnp.diag(average) / variance}
-    return _with_signal(lambda rows: rows.x, covariance, average, partialled, extras, status, diagnose)
+    extras = {"reliability": 1 - jnp.diag(average) / sample.mean(lambda row: (row.x - pivot.x) ** 2)}
+    ones, signal = jnp.ones_like(average), within - average
+    return ClassicalErrors(
+        lambda row: row.x, residual, ones, covariance, average, signal, partialled, extras, status, diagnose
+    )
+
+
+class _Measured(NamedTuple):
+    """A row's measurements. Pairs of regressors count the rounds in which both were measured.
+
+    Attributes:
+        squares: The summed products of the deviations from the row's mean.
+        degrees: What their expectation is as a multiple of the errors' covariance; k - 1 for k measurements.
+        share: The same for the error of the row's mean; 1 / k, less what absorbed effects take.
+    """
+
+    mean: Float[Array, "p"]
+    squares: Float[Array, "p p"]
+    degrees: Float[Array, "p p"]
+    share: Float[Array, "p p"]
+
+
+def _kept(row: FullRow) -> Float[Array, ""]:
+    return row.kept_share[0] if len(row.kept_share) else jnp.ones(())
+
+
+def _gaps(row: FullRow, shifts: Float[Array, "r p"]) -> list[tuple[Float[Array, "p"], Float[Array, "p"]]]:
+    """For each round of replicates, its difference from ``x`` less its shift, and 1 where it was made."""
+    return [
+        (made * (values - row.x - shift), made) for (values, made), shift in zip(readings(row), shifts, strict=True)
+    ]
+
+
+def _measured(row: FullRow, shifts: Float[Array, "r p"]) -> _Measured:
+    rounds = [(jnp.zeros_like(row.x), jnp.ones_like(row.x)), *_gaps(row, shifts)]
+    inverse = jnp.reciprocal(sum(made for _, made in rounds))
+    gap = inverse * sum(values for values, _ in rounds)
+    both = sum(jnp.outer(made, made) for _, made in rounds)
+    squares = sum(jnp.outer(values - made * gap, values - made * gap) for values, made in rounds)
+    share = both * jnp.outer(inverse, inverse)
+    degrees = both * (1 - inverse[None] - inverse[:, None] + share)
+    return _Measured(row.x + gap, jnp.asarray(squares), degrees, share * _kept(row))
 
 
 def replicated_errors(sample: Sample, own_means: bool) -> ClassicalErrors:
     """From the deviations within each row. With ``own_means``, each round is first shifted to the level of ``x``."""
     pivot = sample.pivot
-    gaps, made = sample.mean(Columnwise(lambda rows: tuple(map(jnp.stack, zip(*_gaps(rows), strict=True)))))
+    no_shifts = jnp.zeros_like(pivot.replicate).reshape(-1, len(pivot.x))
+    gaps, made = map(jnp.stack, zip(*sample.mean(lambda row: _gaps(row, no_shifts)), strict=True))
     made = jnp.where(made > 0, made, 1.0)
     shifts = gaps / made
-    measure = partial(_measured, shifts=shifts if own_means else None)
+    measure = partial(_measured, shifts=shifts if own_means else no_shifts)
 
-    def terms(rows: Any) -> tuple[Array, ...]:
-        own = measure(rows)
-        centred, kept = shifted(own.mean, pivot.x), _kept(rows)
-        return own.squares, own.degrees, own.share * kept, kept * jnp.ones_like(own.share), centred, centred**2
+    def terms(row: FullRow) -> tuple[Array, ...]:
+        own = measure(row)
+        return own.squares, own.degrees, own.share, _kept(row), own.mean - pivot.x, (own.mean - pivot.x) ** 2
 
-    squares, degrees, share, kept, centre, second = sample.mean(Columnwise(terms))
+    squares, degrees, share, kept, centre, second = sample.mean(terms)
     replicated = degrees > 1e-14  # errors of regressors that were never measured again together count as unrelated
     degrees = jnp.where(replicated, degrees, 1.0)
-    single = jnp.where(replicated, squares / degrees, 0.0)
+    single = jnp.where(replicated, squares / degrees, 0.0)  # the covariance of one measurement's error
     average, error_variance = single * share, jnp.diag(single)
-    partialled, status = partial_out(
-        sample, Columnwise(lambda rows: jnp.concatenate([measure(rows).mean, rows.y[None]]))
-    )
-    direction, shares, worst = sample.once(lambda: noisiest(partialled.covariance[:-1, :-1], average))
-    separate = error_variance > _COPY * second
+    partialled, status = partial_out(sample, lambda row: jnp.append(measure(row).mean, row.y))
+    within = partialled.covariance[:-1, :-1]
+
+    noise, separate = sample.once(lambda: noisiest(within, average)), error_variance > _COPY * second
     status &= Status.require(jnp.all(jnp.diag(replicated)), Failure.NOT_REPLICATED, jnp.argmin(jnp.diag(replicated)))
     status &= Status.require(jnp.all(separate), Failure.REPLICATE_IS_COPY, jnp.argmin(separate))
-    status &= Status.require(shares[-1] < 1, Failure.REPLICATES_DISAGREE, worst, shares[-1])
+    status &= Status.require(noise.share < 1, Failure.REPLICATES_DISAGREE, noise.column, noise.share)
 
-    def covariance(rows: Any) -> Array:
-        return single[..., None] * measure(rows).share * _kept(rows)
+    def residual(row: FullRow) -> Float[Array, "p"]:
+        return partialled.residual(row)[:-1]
 
-    def deviations(rows: Any) -> dict[str, Array]:
-        own = measure(rows)
-        estimated = covariance(rows) + (share / degrees)[..., None] * (own.squares - single[..., None] * own.degrees)
-        differences = jnp.concatenate([gap for gap, _ in _gaps(rows, shifts)]) / made.reshape(-1, 1)
-        return {"signal": _signal(partialled, direction, shares[-1], estimated, rows), "means": differences}
+    def part_in_average(row: FullRow) -> Float[Array, "p p"]:
+        own = measure(row)
+        return single * own.share + share / degrees * (own.squares - single * own.degrees)
 
     def diagnose() -> dict[str, Test | Concern]:
-        variances = sample.covariance(Columnwise(deviations))
-        findings = _too_noisy(shares[-1], variances["signal"], "estimated")
+        findings: dict[str, Test | Concern] = {
+            "weak": faint_signal(sample, noise, residual, part_in_average, "estimated")
+        }
         if own_means:
             return findings
+        variance = sample.covariance(lambda row: jnp.concatenate([gap for gap, _ in _gaps(row, shifts)]) / made.ravel())
         null = "the repeated measurements have the same mean"
-        test = distance_test(shifts.ravel(), jnp.zeros((shifts.size, 0)), variances["means"], sample.units, null)
-        large = jnp.any(shifts**2 > _NOTICEABLE * error_variance[None])
-        return findings | {
-            "equal_means": test,
-            "means_differ": Concern(large & (test.pvalue < _CLEARLY), _MEANS_DIFFER),
-        }
+        test = distance_test(shifts.ravel(), jnp.zeros((shifts.size, 0)), variance, sample.units, null)
+        differ = jnp.any(shifts**2 > _NOTICEABLE * error_variance[None]) & (test.pvalue < _CLEARLY)
+        return findings | {"equal_means": test, "means_differ": Concern(differ, _MEANS_DIFFER)}
 
     signal = second - centre**2 - jnp.diag(average)
-    extras = {"reliability": signal / (signal + error_variance * jnp.diag(kept)), "error_variance": error_variance}
-    return _with_signal(lambda rows: measure(rows).mean, covariance, average, partialled, extras, status, diagnose)
+    extras = {"reliability": signal / (signal + error_variance * kept), "error_variance": error_variance}
+    return ClassicalErrors(
+        lambda row: measure(row).mean,
+        residual,
+        single,
+        lambda row: measure(row).share,
+        average,
+        within - average,
+        partialled,
+        extras,
+        status,
+        diagnose,
+    )
 
 
-def _signal(partialled: Regression, direction: Array, noise_share: Array, errors: Array, rows: Any) -> Array:
-    """The centred terms of the true variance, along the noisiest ``direction``."""
-    noise = combine(direction, add_up(errors * direction[:, None, None]))
-    return (combine(direction, partialled.residual(rows)[:-1]) ** 2 - noise - (1 - noise_share))[None]
+def by_number_of_measurements(sample: Sample, errors: ClassicalErrors) -> ClassicalErrors:
+    """``errors`` with the true values' moments taken from rows that are weighted by their numbers of measurements."""
+    controls, origin = errors.partialled, sample.pivot.x * sample.intercept
 
+    def weight(row: FullRow) -> Float[Array, ""]:
+        return 1 + replicates_made(row).mean()
 
-def _too_noisy(noise_share: Array, variance: Float[Array, "1 1"], kind: str) -> dict[str, Test | Concern]:
-    faint = (1 - noise_share) ** 2 < WEAK_F * variance[0, 0]
-    return {"weak": Concern((noise_share > 0.5) & faint, NEAR_LIMIT.format(kind))}
+    def weighted(fn: OfRow) -> OfRow:
+        return lambda row: jnp.sqrt(weight(row)) * fn(row)
+
+    line = regress(sample, weighted(lambda row: errors.measured(row) - origin), weighted(controls.design), False)
+    factor, total = sample.mean(lambda row: (weight(row) * errors.factor(row), weight(row)))
+    signal = (line.covariance - errors.single * factor) / total
+    return replace(
+        errors,
+        signal=signal,
+        residual=lambda row: errors.measured(row) - origin - controls.combine(row, line.coefficients),
+        status=errors.status & Status.require(jnp.isfinite(cholesky(signal).sum()), Failure.REPLICATES_DISAGREE, 0, 1),
+    )

@@ -8,13 +8,14 @@ from jaxtyping import Array
 
 from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.linalg import cholesky, general_inverse
+from jaxeiv.engine.primitives.index_equations import Scalar, Terms
 from jaxeiv.engine.result import Concern, Test
-from jaxeiv.engine.rows.columns import combine
+from jaxeiv.engine.rows.row import FullRow
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.status import Failure, Status
 from jaxeiv.estimators.common import papers
 from jaxeiv.estimators.generalised.advice import in_family, taking
-from jaxeiv.estimators.generalised.base import Corrected, has_roots
+from jaxeiv.estimators.generalised.base import Corrected
 from jaxeiv.estimators.generalised.classical_errors import ClassicalErrors
 from jaxeiv.estimators.generalised.index_model import IndexModel
 from jaxeiv.estimators.generalised.with_errors import WithErrors, derivative_at_truth
@@ -62,7 +63,7 @@ class CorrectedScore(WithErrors):
         else:
             roots = model.solve(kernel, [0.0, 1.0], advance=partial(_calibrated, errors))
         if self.family == "logit":
-            others = sample.count(lambda rows: (rows.y != 0) & (rows.y != 1))
+            others = sample.count(lambda row: (row.y != 0) & (row.y != 1))
             status &= Status.require(others == 0, Failure.OUTCOME_NOT_BINARY, others)
 
         def diagnose() -> dict[str, Test | Concern]:
@@ -72,23 +73,23 @@ class CorrectedScore(WithErrors):
             return errors.diagnose() | ({} if self.linear else stray)
 
         derivative = partial(derivative_at_truth, errors, model)
-        return Corrected(model, roots, status & has_roots(roots), errors.extras, diagnose, derivative=derivative)
+        return Corrected(model, roots, status & roots.status(), errors.extras, diagnose, derivative_at_truth=derivative)
 
 
 def _corrected_score(
-    errors: ClassicalErrors, model: IndexModel, share: Array, slopes: Array, index: Array, rows: Any
-) -> tuple[Array, Array]:
-    """The `Kernel` that corrects for this ``share`` of the errors' covariance."""
-    across, variance = (share * part for part in errors.along(slopes, rows))
-    x, y, family = model.regressors(rows), rows.y, model.family
-    index += combine(slopes, x)
+    errors: ClassicalErrors, model: IndexModel, share: Scalar, slopes: Array, index: Scalar, row: FullRow
+) -> Terms:
+    """The `Score` that corrects for this ``share`` of the errors' covariance."""
+    across, variance = (share * part for part in errors.along(slopes, row))
+    x, y, family = model.regressors(row), row.y, model.family
+    index += x @ slopes
     if family.name == "linear":
-        return x * (y - index)[None] + across, y - index
+        return x * (y - index) + across, y - index
     if family.name == "logit":  # given x + y * across, the outcome does not depend on the true regressors
         residual = family.score(index + (y - 0.5) * variance, y)
-        return (x + y[None] * across) * residual[None], residual
+        return (x + y * across) * residual, residual
     mean = family.mean(index - variance / 2)
-    return x * (y - mean)[None] + across * mean[None], y - mean
+    return x * (y - mean) + across * mean, y - mean
 
 
 def _calibrated(errors: ClassicalErrors, naive: Array) -> Array:

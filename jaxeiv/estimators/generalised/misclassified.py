@@ -4,14 +4,16 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from jaxeiv.engine.boundary.checks import as_array, require_choice
 from jaxeiv.engine.errors import InputError
+from jaxeiv.engine.primitives.index_equations import Scalar, Terms
 from jaxeiv.engine.result import Concern, Test
-from jaxeiv.engine.rows.columns import Columnwise, combine, shifted
+from jaxeiv.engine.rows.row import FullRow
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.status import Failure, Status
 from jaxeiv.engine.variance.concerns import WEAK_F
@@ -19,8 +21,8 @@ from jaxeiv.engine.wording import argument
 from jaxeiv.estimators.common import papers
 from jaxeiv.estimators.common.linear import partial_out
 from jaxeiv.estimators.generalised.advice import in_family
-from jaxeiv.estimators.generalised.base import Corrected, Generalised, has_roots, mean_derivative
-from jaxeiv.estimators.generalised.index_model import IndexModel, main_rows
+from jaxeiv.estimators.generalised.base import Corrected, Generalised
+from jaxeiv.estimators.generalised.index_model import IndexModel, mean_of_main_rows
 from jaxeiv.estimators.generalised.validated import Validated, check_probability, or_measured, relative_weight
 from jaxeiv.moments.scores import FAMILIES
 
@@ -111,24 +113,24 @@ class Misclassified(Generalised):
             """Its mean, given the true value, is that value."""
             return (recorded - false_positives) / gain
 
-        def mixed_score(share: Array, slopes: Array, index: Array, rows: Any) -> tuple[Array, Array]:
-            one = share * unbiased(rows.x[0]) + (1 - share) * rows.x[0]
-            at_zero, at_one = (measured.family.score(index + slopes[0] * value, rows.y) for value in values)
-            return (values[0] * (1 - one) * at_zero + values[1] * one * at_one)[None], (
-                1 - one
-            ) * at_zero + one * at_one
+        def mixed_score(share: Scalar, slopes: Array, index: Scalar, row: FullRow) -> Terms:
+            """The scores at both true values, mixed so as to correct for this ``share`` of the errors."""
+            one = share * unbiased(row.x[0]) + (1 - share) * row.x[0]
+            at_zero, at_one = (measured.family.score(index + slopes[0] * value, row.y) for value in values)
+            at_zero, at_one = (1 - one) * at_zero, one * at_one
+            return (values[0] * at_zero + values[1] * at_one)[None], at_zero + at_one
 
-        def derivative(theta: Array, rows: Any) -> Array:
-            index, one = measured.index_of_controls(theta, rows), unbiased(rows.x[0])
-            at_zero, at_one = (mean_derivative(measured.family, index + theta[0] * value) for value in values)
+        def derivative(theta: Array, row: FullRow) -> Scalar:
+            index, one = measured.index_of_controls(theta, row), unbiased(row.x[0])
+            at_zero, at_one = (jax.grad(measured.family.mean)(index + theta[0] * value) for value in values)
             return (1 - one) * at_zero + one * at_one
 
-        model = replace(measured, regressors=lambda rows: shifted(unbiased(rows.x), measured.origin))
+        model = replace(measured, regressors=lambda row: unbiased(row.x) - measured.origin)
         roots = measured.solve(mixed_score, [0.0, 1.0])
-        recorded = jnp.divide(*sample.mean(Columnwise(lambda rows: (rows.x[0] * main_rows(rows), main_rows(rows)))))
+        recorded = mean_of_main_rows(sample, lambda row: row.x[0])
         prevalence = unbiased(recorded)
 
-        others = sample.count(lambda rows: _is_other(rows.x[0]) | _is_other(or_measured(rows.truth, rows.x)[0]))
+        others = sample.count(lambda row: _is_other(row.x[0]) | _is_other(or_measured(row.truth, row.x)[0]))
         status = Status.require(others == 0, Failure.NOT_BINARY, others) & status & rates.status
         status &= Status.require(jnp.maximum(rates.sensitivity, rates.specificity) <= 1, Failure.BAD_OPTION)
         status &= Status.require(gain > 0, Failure.NO_BETTER_THAN_CHANCE, rates.sensitivity, rates.specificity)
@@ -143,9 +145,8 @@ class Misclassified(Generalised):
         extras = {"reliability": reliability[None], "prevalence": prevalence}
         if self.sensitivity is None:
             extras |= {"sensitivity": rates.sensitivity, "specificity": rates.specificity}
-        return Corrected(
-            model, roots, status & has_roots(roots, Failure.NO_MIXTURE), extras, diagnose, derivative=derivative
-        )
+        status &= roots.status(Failure.NO_MIXTURE)
+        return Corrected(model, roots, status, extras, diagnose, derivative_at_truth=derivative)
 
 
 def _rate(name: str, value: Any) -> Any:
@@ -164,21 +165,21 @@ def _is_other(values: Array) -> Array:
 def _estimated_rates(model: IndexModel) -> _Rates:
     sample, validated = model.sample, Validated.of(model.sample, 2)
 
-    def classes(rows: Any) -> Array:
-        true = or_measured(rows.truth, rows.x)[0]
-        return relative_weight(rows)[None] * jnp.stack([true, 1 - true])
+    def classes(row: FullRow) -> Array:
+        true = or_measured(row.truth, row.x)[0]
+        return relative_weight(row) * jnp.stack([true, 1 - true])
 
-    def terms(rows: Any) -> tuple[Array, Array]:
-        return classes(rows) * jnp.stack([rows.x[0], 1 - rows.x[0]]), classes(rows)
+    def terms(row: FullRow) -> tuple[Array, Array]:
+        return classes(row) * jnp.stack([row.x[0], 1 - row.x[0]]), classes(row)
 
-    def recorded(rows: Any) -> Array:
+    def recorded(row: FullRow) -> Array:
         """Less what the outcome and the controls predict, since rows that were chosen by those have the same rates."""
         covariance = model.partialled.covariance
         slope = covariance[0, 1] / jnp.where(covariance[1, 1] > 0, covariance[1, 1], 1.0)
-        return combine(jnp.array([1.0, -slope]), model.partialled.residual(rows))[None]
+        return (jnp.array([1.0, -slope]) @ model.partialled.residual(row))[None]
 
-    rates = jnp.divide(*sample.mean(Columnwise(terms)))
-    totals, squares = sample.count(Columnwise(lambda rows: (classes(rows), classes(rows) ** 2)))
+    rates = jnp.divide(*sample.mean(terms))
+    totals, squares = sample.count(lambda row: (classes(row), classes(row) ** 2))
     counts = totals**2 / squares  # the numbers of rows with equal probabilities that would tell as much
 
     def diagnose() -> dict[str, Test | Concern]:
@@ -188,8 +189,7 @@ def _estimated_rates(model: IndexModel) -> _Rates:
             "weak": Concern(weak, _WEAK),
             "few_validated": Concern(counts.min() < _FEWEST_EACH, _FEW.format(unequal)),
         }
-        k, family = len(model.gram) - 1, model.family.name
-        findings |= validated.about_errors(model.partialled.design, k, family, controls_too=True)
+        findings |= validated.about_errors(model.partialled, model.family.name, controls_too=True)
         return findings | validated.about_sampling(recorded, "the recorded label")
 
     status = validated.status & Status.require(totals.min() > 0, Failure.COLLINEAR_WHEN_VALIDATED)

@@ -3,28 +3,29 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxeiv.engine.boundary.checks import require_choice
 from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.estimator import Names
-from jaxeiv.engine.linalg import cholesky, inverse
+from jaxeiv.engine.linalg import cholesky, has_variance, inverse
+from jaxeiv.engine.primitives.index_equations import Scalar, Terms, WeightedDesign
+from jaxeiv.engine.primitives.regress import OfRow
 from jaxeiv.engine.result import Concern, Test
-from jaxeiv.engine.rows.columns import Columnwise, add_up, combine, shifted, stored
+from jaxeiv.engine.rows.row import FullRow
 from jaxeiv.engine.rows.summands import Outer
-from jaxeiv.engine.rows.table import Block
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.status import Failure, Status
-from jaxeiv.engine.variance.influence import derivative_only
 from jaxeiv.engine.variance.least_variance import LEAST_VARIANCE, UNSEEN
 from jaxeiv.estimators.common import papers
 from jaxeiv.estimators.common.linear import partial_out, regressors_and_outcome
 from jaxeiv.estimators.generalised.advice import other_sources
-from jaxeiv.estimators.generalised.base import Corrected, Generalised, has_roots, mean_derivative
-from jaxeiv.estimators.generalised.index_model import IndexModel, OfBlock, Roots
+from jaxeiv.estimators.generalised.base import Corrected, Generalised
+from jaxeiv.estimators.generalised.index_model import IndexModel, Roots
 from jaxeiv.estimators.generalised.validated import (
     Validated,
     independent_columns,
@@ -32,7 +33,6 @@ from jaxeiv.estimators.generalised.validated import (
     location_and_spread,
     or_measured,
 )
-from jaxeiv.estimators.generalised.weighted_regression import weighted_gram
 from jaxeiv.moments.scores import FAMILIES
 
 _LEAST_WEIGHT = 0.001  # the share of its weight that any part of the validated rows must keep
@@ -84,38 +84,36 @@ class PredictionPowered(Generalised):
         """Taking Λ s̃ off the validated rows' score s, with Λ from regressing s on s̃, only changes their weights."""
         partialled, status = partial_out(sample)
         predicted = IndexModel.of(sample, self.outcome_family, partialled)
-        validated, naive = Validated.of(sample, predicted.size), predicted.solve(predicted.uncorrected)
+        validated, naive = Validated.of(sample, predicted.size), predicted.solve(predicted.likelihood_score)
         p = len(sample.pivot.truth)
 
-        def naive_residual(rows: Any) -> Array:
-            return stored(predicted.family.score(predicted.index(naive.thetas[0], rows), rows.y))
+        def naive_residual(row: FullRow) -> Scalar:
+            return predicted.family.score(predicted.index(naive.thetas[0], row), row.y)
 
-        weight, leverage = _balancing_weights(validated, lambda rows: stored(predicted.design(rows)), naive_residual)
+        weight, balancing = _balancing_weights(validated, predicted, naive_residual)
         origin = validated.centre[:p] * sample.intercept if p else predicted.origin
-        model = replace(
-            predicted, regressors=lambda rows: shifted(or_measured(rows.truth, rows.x), origin), origin=origin
-        )
-        model = replace(model, gram=weighted_gram(sample, model.design, validated.weight))
+        model = replace(predicted, regressors=lambda row: or_measured(row.truth, row.x) - origin, origin=origin)
+        model = replace(model, gram=_second_moments(model, validated.weight))
         # Predictions that are constant in a group's validated rows take all of that group's weight away.
-        left = weighted_gram(sample, model.design, partial(weight, 1.0)) - _LEAST_WEIGHT * model.gram
-        usable = sample.once(lambda: jnp.isfinite(cholesky(left + jnp.diag(1.0 * model.padding)).sum()))
+        left = _second_moments(model, partial(weight, 1.0)) - _LEAST_WEIGHT * model.gram
+        usable = sample.once(lambda: jnp.isfinite(cholesky(left + jnp.diag(1.0 * ~has_variance(predicted.gram))).sum()))
 
-        def true_score(power: Array, slopes: Array, index: Array, rows: Any) -> tuple[Array, Array]:
-            x, y = model.regressors(rows), or_measured(rows.true_outcome, rows.y[None])[0]
-            residual = weight(power * usable, rows) * model.family.score(
-                is_validated(rows) * (index + combine(slopes, x)), y
-            )
-            return x * residual[None], residual
+        def true_score(power: Scalar, slopes: Array, index: Scalar, row: FullRow) -> Terms:
+            x, y = model.regressors(row), or_measured(row.true_outcome, row.y[None])[0]
+            residual = weight(power * usable, row) * model.family.score(is_validated(row) * (index + x @ slopes), y)
+            return x * residual, residual
 
-        def derivative(theta: Array, rows: Any) -> Array:
-            index = is_validated(rows) * model.index(theta, rows)
-            return weight(1.0 * powered, rows) * mean_derivative(model.family, index)
+        roots = model.solve(true_score, [1.0], fallback=0.0)
+        powered = usable & (roots.setting == 1)
+
+        def derivative(theta: Array, row: FullRow) -> Scalar:
+            return weight(1.0 * powered, row) * jax.grad(model.family.mean)(is_validated(row) * model.index(theta, row))
 
         def diagnose() -> dict[str, Test | Concern]:
             centre, variances = regressors_and_outcome(sample.pivot), jnp.diag(partialled.moments)[-predicted.p - 1 :]
             variances -= centre**2 * (not sample.intercept)
             findings = validated.about_sampling(
-                lambda rows: location_and_spread(shifted(regressors_and_outcome(rows), centre), variances),
+                lambda row: location_and_spread(regressors_and_outcome(row) - centre, variances),
                 "the outcome or a prediction",
             )
             findings |= validated.about_size(model.size) | validated.about_rare_labels(outcome_too=True)
@@ -124,17 +122,20 @@ class PredictionPowered(Generalised):
                 "unpowered": Concern(~powered, _UNPOWERED),
             }
 
-        roots = model.solve(true_score, [1.0], fallback=0.0)
-        powered = usable & ~roots.fell_back
-        status &= validated.status & independent_columns(model.gram, model.padding) & has_roots(naive)
-        status &= Status.require(~roots.separated, Failure.SEPARATION_WHEN_VALIDATED, validated.count) & has_roots(
-            roots
-        )
+        status &= validated.status & independent_columns(model.gram, predicted.gram) & naive.status()
+        status &= Status.require(~roots.separated, Failure.SEPARATION_WHEN_VALIDATED, validated.count) & roots.status()
         extras = {"reliability": validated.reliability[:p], "outcome_reliability": validated.reliability[p:]}
         extras = {name: value for name, value in extras.items() if value.size}
         details = {LEAST_VARIANCE: _least_variances(validated, model, roots)} if self.family == "linear" else {}
         return Corrected(
-            model, roots, status, extras, diagnose, derivative=derivative, leverage=leverage, details=details
+            model,
+            roots,
+            status,
+            extras,
+            diagnose,
+            derivative_at_truth=derivative,
+            earlier=(balancing,),
+            details=details,
         )
 
 
@@ -143,50 +144,50 @@ def _least_variances(validated: Validated, model: IndexModel, roots: Roots) -> F
 
     A sample with no positive label, or no wrong one, would otherwise be taken to show that there are none at all.
     """
-    sample = validated.sample
+    sample, effects = validated.sample, model.linear_form(roots).matrix @ roots.response
 
-    def sizes(block: Block) -> tuple[Array, Array]:
-        effects = model.linear_form(roots).matrix @ roots.response
-        changes = combine(effects, model.design(block.rows)) * (validated.weight(block.rows) * block.share)[None]
-        return changes**2 @ block.count, jnp.abs(changes) @ block.count
+    def sizes(row: FullRow) -> Float[Array, "k"]:
+        return jnp.abs(model.combine(row, effects.T)) * validated.weight(row)
 
-    squares, absolute = sample.sum_of_blocks(sizes)
+    absolute = sample.once(lambda: sample.mean(sizes))
+    squares = sample.once(lambda: sample.spread(lambda row: sizes(row)[:, None], pooled=False).ravel())
     not_zero, not_one = validated.unusual[:, -1]
     binary = (not_zero + not_one <= validated.count * (1 + 1e-12)) & (validated.count < sample.nobs)
     return binary * (squares / jnp.where(absolute > 0, absolute, 1.0)) ** 2
 
 
+def _second_moments(model: IndexModel, weight: OfRow) -> Float[Array, "k k"]:
+    """Those of the model's design, weighted. Influences ignore them."""
+    sample = model.sample
+    return sample.once(lambda: sample.mean(lambda row: Outer(model.design(row), weight(row) * model.design(row))))
+
+
 def _balancing_weights(
-    validated: Validated, design: OfBlock, residual: OfBlock
-) -> tuple[Callable[[Array | float, Any], Array], OfBlock]:
-    """Weights that give the validated rows the mean of ``design * residual`` over all rows; and their leverage.
+    validated: Validated, model: IndexModel, residual: OfRow
+) -> tuple[Callable[[Array | float, FullRow], Scalar], WeightedDesign]:
+    """Weights that give the validated rows the mean of ``model.design * residual`` over all rows; and their regression.
 
     Some may be negative. With a ``power`` of 0 in place of 1, they are only the inverse probabilities.
     """
     sample = validated.sample
 
-    def importance(rows: Any) -> Array:
+    def importance(row: FullRow) -> Scalar:
         """A validated row's part in the variance. Where that is the same for all, its size cancels."""
-        weight = validated.weight(rows)
-        return weight * (weight - 1) if len(rows.probability) else is_validated(rows)
+        weight = validated.weight(row)
+        return weight * (weight - 1) if len(row.probability) else is_validated(row)
 
-    def squares(rows: Any) -> Array:
-        return importance(rows) * residual(rows) ** 2
+    def squares(row: FullRow) -> Scalar:
+        return importance(row) * residual(row) ** 2
 
-    def along_design(factor: OfBlock, known: Array | None = None) -> Array:
-        terms = Columnwise(lambda rows: Outer(design(rows), factor(rows)[None]))
-        return sample.mean(terms, None if known is None else known[:, None])[:, 0]
+    def tilted(tilt: Float[Array, "k"], row: FullRow) -> Scalar:
+        return validated.weight(row) - importance(row) * residual(row) * model.combine(row, tilt)
 
-    def gap(rows: Any) -> Array:
-        return residual(rows) * (validated.weight(rows) - 1)
+    def imbalance(tilt: Float[Array, "k"], known: Array | None = None) -> Float[Array, "k 1"]:
+        return sample.mean(lambda row: Outer(model.design(row), (residual(row) * (tilted(tilt, row) - 1))[None]), known)
 
-    gram = weighted_gram(sample, design, squares)
-    precision = sample.once(lambda: inverse(gram)[0])
-    fixed = sample.once(lambda: precision @ along_design(gap))
-    left = along_design(lambda rows: gap(rows) - squares(rows) * combine(fixed, design(rows)), jnp.zeros_like(fixed))
-    tilt = fixed + derivative_only(precision @ left)
+    # The imbalance is linear in the tilt, so a Newton step removes it. A second moves nothing, but has the influences.
+    precision = inverse(_second_moments(model, squares))[0]
+    fixed = sample.once(lambda: precision @ imbalance(jnp.zeros(len(precision)))[:, 0])
+    tilt = fixed + precision @ imbalance(fixed, known=jnp.zeros((len(fixed), 1)))[:, 0]
 
-    def weight(power: Array | float, rows: Any) -> Array:
-        return stored(validated.weight(rows) - power * importance(rows) * residual(rows) * combine(tilt, design(rows)))
-
-    return weight, lambda rows: squares(rows) * add_up(design(rows) * combine(precision, design(rows)))
+    return lambda power, row: tilted(power * tilt, row), WeightedDesign(model.regressors, squares, precision)

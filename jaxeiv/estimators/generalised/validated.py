@@ -1,7 +1,6 @@
 """The rows in which the true values are known."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
@@ -10,15 +9,14 @@ from jaxtyping import Array, Float
 from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.estimator import Estimator
 from jaxeiv.engine.linalg import has_variance, inverse, whitener
+from jaxeiv.engine.primitives.index_equations import Scalar
+from jaxeiv.engine.primitives.regress import OfRow, Regression, regress
 from jaxeiv.engine.result import Concern, Test
-from jaxeiv.engine.rows.columns import Columnwise, combine, cross, pairs, scaled, shifted, stored
-from jaxeiv.engine.rows.table import Block
+from jaxeiv.engine.rows.row import FullRow
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.status import Failure, Status
 from jaxeiv.engine.variance.diagnostics import distance_test
 from jaxeiv.estimators.generalised.advice import in_family
-from jaxeiv.estimators.generalised.index_model import OfBlock
-from jaxeiv.estimators.generalised.weighted_regression import weighted_regression
 
 _FEWEST, _FEWEST_EACH = 30, 10
 _FEWEST_RARE, _FEWEST_RARE_OUTCOMES = 10, 5
@@ -43,17 +41,17 @@ _DIFFERENTIAL = (
 )
 
 
-def _truths(rows: Any) -> Float[Array, "t b"]:
-    return jnp.concatenate([rows.truth, rows.true_outcome])
+def _truths(row: FullRow) -> Float[Array, "t"]:
+    return jnp.concatenate([row.truth, row.true_outcome])
 
 
-def _measures(rows: Any) -> Float[Array, "t *b"]:
+def _measures(row: FullRow) -> Float[Array, "t"]:
     """What the true values stand for."""
-    return jnp.concatenate([rows.x[: len(rows.truth)], rows.y[None][: len(rows.true_outcome)]])
+    return jnp.concatenate([row.x[: len(row.truth)], row.y[None][: len(row.true_outcome)]])
 
 
-def is_validated(rows: Any) -> Float[Array, "b"]:
-    return 1.0 - jnp.isnan(_truths(rows)[0])
+def is_validated(row: FullRow) -> Scalar:
+    return 1.0 - jnp.isnan(_truths(row)[0])
 
 
 def or_measured(truth: Array, measured: Array) -> Array:
@@ -61,9 +59,9 @@ def or_measured(truth: Array, measured: Array) -> Array:
     return jnp.where(jnp.isnan(truth), measured, truth) if len(truth) else measured
 
 
-def relative_weight(rows: Any) -> Array:
+def relative_weight(row: FullRow) -> Scalar:
     """`Validated.weight`, up to a factor."""
-    return is_validated(rows) / rows.probability[0] if len(rows.probability) else is_validated(rows)
+    return is_validated(row) / row.probability[0] if len(row.probability) else is_validated(row)
 
 
 @dataclass(frozen=True)
@@ -89,39 +87,39 @@ class Validated:
     status: Status
 
     @classmethod
-    def of(cls, sample: Sample, parameters: Any) -> "Validated":
+    def of(cls, sample: Sample, parameters: Array | int) -> "Validated":
         """For a stage that has so many ``parameters``."""
 
-        def faults(rows: Any) -> tuple[Array, ...]:
-            known, chance = ~jnp.isnan(_truths(rows)), rows.probability
-            every, impossible = jnp.all(known, 0), jnp.any((chance <= 0) | (chance > 1), 0)
-            return every, jnp.any(known, 0) & ~every, impossible, jnp.any(chance == 1, 0) & ~every
+        def faults(row: FullRow) -> tuple[Array, ...]:
+            known, chance = ~jnp.isnan(_truths(row)), row.probability
+            every, impossible = known.all(), jnp.any((chance <= 0) | (chance > 1))
+            return every, known.any() & ~every, impossible, jnp.any(chance == 1) & ~every
 
-        def sizes(rows: Any) -> tuple[Array, ...]:
-            true = jnp.concatenate([rows.truth, or_measured(rows.true_outcome, rows.y[None])])
-            unusual = jnp.stack([true != 0, true != 1]) * is_validated(rows)[None, None]
-            return relative_weight(rows), relative_weight(rows) ** 2, unusual
+        def sizes(row: FullRow) -> tuple[Array, ...]:
+            true = jnp.concatenate([row.truth, or_measured(row.true_outcome, row.y[None])])
+            return (
+                relative_weight(row),
+                relative_weight(row) ** 2,
+                jnp.stack([true != 0, true != 1]) * is_validated(row),
+            )
 
         count, partly, impossible, certain, weights, squared, unusual = sample.count(
-            Columnwise(lambda b: faults(b) + sizes(b))
+            lambda row: faults(row) + sizes(row)
         )
         status = Status.require(partly == 0, Failure.PARTLY_VALIDATED, partly)
         status &= Status.require(impossible == 0, Failure.BAD_PROBABILITY, impossible)
         status &= Status.require(certain == 0, Failure.CERTAIN_BUT_NOT_VALIDATED, certain)
         status &= Status.require(count > parameters, Failure.TOO_FEW_VALIDATED, count, parameters)
 
-        def both(rows: Any) -> Float[Array, "2 t b"]:
-            return jnp.stack([or_measured(_truths(rows), _measures(rows)), _measures(rows)])
-
-        def mean(fn: OfBlock) -> tuple[Array, Array]:
-            def terms(rows: Any) -> tuple[Array, Array]:
-                return fn(rows) * relative_weight(rows)[None, None], relative_weight(rows)
-
-            values, total = sample.mean(Columnwise(terms))
+        def mean(fn: OfRow) -> tuple[Array, Scalar]:
+            values, total = sample.mean(lambda row: (fn(row) * relative_weight(row), relative_weight(row)))
             return values / total, total
 
-        def squares(rows: Any) -> Array:
-            true, measured = shifted(both(rows), centres)
+        def both(row: FullRow) -> Float[Array, "2 t"]:
+            return jnp.stack([or_measured(_truths(row), _measures(row)), _measures(row)])
+
+        def squares(row: FullRow) -> Float[Array, "3 t"]:
+            true, measured = both(row) - centres
             return jnp.stack([true**2, measured**2, true * measured])
 
         centres = sample.once(lambda: mean(both)[0])  # a variance has no first-order dependence on the mean
@@ -129,11 +127,24 @@ class Validated:
         reliability = product**2 / jnp.where(true * measured > 0, true * measured, 1.0)
         return cls(sample, count, weights**2 / squared, unusual, total, centres[0], reliability, status)
 
-    def weight(self, rows: Any) -> Float[Array, "b"]:
-        """One over the chance of being validated in these rows, and 0 in the others."""
-        return relative_weight(rows) / (1.0 if len(rows.probability) else self.total)
+    def chance(self, row: FullRow) -> Scalar:
+        """That of being validated."""
+        return row.probability[0] if len(row.probability) else self.total
 
-    def about_size(self, parameters: Any) -> dict[str, Test | Concern]:
+    def weight(self, row: FullRow) -> Scalar:
+        """One over `chance` in these rows, and 0 in the others."""
+        return is_validated(row) / self.chance(row)
+
+    def regress(self, targets: OfRow, design: OfRow) -> Regression:
+        """Weighted least squares in these rows, as ordinary least squares on variables times the weight's root."""
+        chance = self.sample.once(lambda: self.chance)  # one that all rows share does not move the coefficients
+
+        def weighted(fn: OfRow) -> OfRow:
+            return lambda row: is_validated(row) * lax.rsqrt(chance(row)) * fn(row)
+
+        return regress(self.sample, weighted(targets), weighted(design), intercept=False)
+
+    def about_size(self, parameters: Array | int) -> dict[str, Test | Concern]:
         few = self.effective < jnp.maximum(_FEWEST, _FEWEST_EACH * parameters)
         unequal = ", after allowing for their unequal probabilities" * len(self.sample.pivot.probability)
         return {"few_validated": Concern(few, _FEW.format(unequal))}
@@ -145,7 +156,7 @@ class Validated:
         rare = jnp.any(unusual < jnp.minimum(fewest, self.count / 2)) & (self.count < self.sample.nobs)
         return {"rare_label": Concern(rare, _RARE)}
 
-    def about_sampling(self, columns: OfBlock, subject: str) -> dict[str, Test | Concern]:
+    def about_sampling(self, columns: OfRow, subject: str) -> dict[str, Test | Concern]:
         """Whether the weighted validated rows have the means of all rows, in ``columns`` that are near to centred.
 
         A validation table is a sample of its own, which need not resemble the main one.
@@ -154,75 +165,71 @@ class Validated:
         if len(sample.pivot.validation):
             return {}
 
-        def moments(block: Block) -> tuple[Array, Array, Array]:
-            rows, mass = block.rows, block.count * block.share
-            values = stored(jnp.concatenate([columns(rows), jnp.ones_like(rows.y)[None]]))
-            odds = jnp.maximum(1 / (rows.probability[0] if given else self.total) - 1, 0.0)
-            gaps = values @ (mass * (self.weight(rows) - 1))
-            return values @ mass, gaps, cross(values, values, mass * block.share * odds)
+        means, gaps, excess = sample.mean(
+            lambda row: (columns(row), columns(row) * (self.weight(row) - 1), self.weight(row) - 1)
+        )
+        gaps = jnp.concatenate([gaps - means * excess, jnp.full(given, excess)])
 
-        means, gaps, expected = sample.sum_of_blocks(moments)
-        # The constant tests the probabilities' level, which is fitted exactly unless they were given.
-        centring = (jnp.eye(len(means)).at[:-1, -1].set(-means[:-1]))[: None if given else -1]
+        def centred(row: FullRow) -> Float[Array, "m"]:
+            """The constant tests the probabilities' level, which is fitted exactly unless they were given."""
+            return jnp.concatenate([columns(row) - means, jnp.ones(given)])
 
-        def terms(rows: Any) -> Array:
-            values = jnp.concatenate([shifted(columns(rows), means[:-1]), jnp.ones_like(rows.probability)])
-            return values * (self.weight(rows) - 1)[None]
+        def weight_sd(row: FullRow) -> Scalar:
+            """Under the null hypothesis."""
+            return jnp.sqrt(jnp.maximum(1 / lax.stop_gradient(self.chance(row)) - 1, 0.0))
 
-        observed, null = sample.covariance(Columnwise(terms)), "the validated rows represent all rows"
+        observed = sample.covariance(lambda row: centred(row) * (self.weight(row) - 1))
+        expected = sample.spread(lambda row: centred(row) * weight_sd(row), pooled=False)
         # For independent rows a third of the excess allows for skewness, as in Bernstein's inequality.
         trust = 1 / 3 if sample.spread_is_covariance and not sample.clustered else 1.0
-        test = _cautious_test(centring @ gaps, observed, centring @ expected @ centring.T, trust, null)
+        test = _cautious_test(gaps, observed, expected, trust, "the validated rows represent all rows")
         message = _NOT_RANDOM.format(", weighted by their probabilities," * given, subject)
         return {"sampling": test, "not_random": Concern(test.pvalue < _CLEARLY, message)}
 
-    def about_errors(self, controls: OfBlock, k: int, family: str, controls_too: bool) -> dict[str, Test | Concern]:
-        """Whether the measurements are unrelated to y, given the true values and the ``k`` columns of ``controls``.
+    def about_errors(self, controls: Regression, family: str, controls_too: bool) -> dict[str, Test | Concern]:
+        """Whether the measurements are unrelated to y, given the true values and the regressors of ``controls``.
 
         With ``controls_too`` they must be unrelated to those as well. A validation table has no y to test with.
         """
-        sample, p = self.sample, len(self.centre)
+        sample = self.sample
         if len(sample.pivot.validation):
             return {}
 
-        def design(rows: Any) -> Array:
-            true = shifted(or_measured(rows.truth, rows.x), self.centre)
-            own = controls(rows)[: k - sample.intercept]
-            return jnp.concatenate([rows.y[None] - sample.pivot.y, own, true, jnp.ones_like(rows.y)[None]])
+        def design(row: FullRow) -> Array:
+            true = or_measured(row.truth, row.x) - self.centre
+            return jnp.concatenate([row.y[None] - sample.pivot.y, controls.regressors(row), true, jnp.ones(1)])
 
-        line = weighted_regression(
-            sample, lambda rows: shifted(rows.x, sample.pivot.x), design, k - sample.intercept + p + 2, self.weight
-        )
-        tested = 1 + (k - sample.intercept) * controls_too
+        line = self.regress(lambda row: row.x - sample.pivot.x, design)
+        tested = 1 + len(sample.pivot.controls) * controls_too
         slopes, precision = line.coefficients[:tested], line.precision[:tested, :tested]
 
-        def terms(rows: Any) -> tuple[Array, Array]:
+        def terms(row: FullRow) -> tuple[Array, Array]:
             """With the errors of the fitted regression, and with those of the one that the null leaves."""
-            own, errors = stored(combine(line.precision[:tested], design(rows))), line.errors(rows)
-            explained = combine(slopes.T @ inverse(precision)[0], own) * self.weight(rows)[None]
-            return pairs(own, errors), pairs(own, errors + explained)
+            own, errors = line.combine(row, line.precision[:, :tested]), line.residual(row)
+            explained = slopes.T @ inverse(precision)[0] @ own
+            return jnp.outer(own, errors).ravel(), jnp.outer(own, errors + explained).ravel()
 
         null = f"the errors are unrelated to the outcome{' and the controls' * controls_too}"
-        robust, restricted = sample.covariance(Columnwise(terms))
+        robust, restricted = sample.covariance(terms)
         test = distance_test(slopes.ravel(), jnp.zeros((slopes.size, 0)), robust, sample.units, null)
         # That test rejects too often when a value or an error is rare, so a warning needs a cautious one to agree.
-        variance, real = line.gram[-p:, -p:] - line.gram[-p:, :-p] @ line.coefficients, has_variance(robust)
-        homoskedastic = jnp.kron(precision, variance) * jnp.outer(real, real) / self.effective
+        real = has_variance(robust)
+        homoskedastic = jnp.kron(precision, line.covariance) * jnp.outer(real, real) / self.effective
         pvalue = jnp.maximum(test.pvalue, _cautious_test(slopes.ravel(), restricted, homoskedastic, 1.0, null).pvalue)
         flawed = jnp.any(self.reliability < 1 - 1e-9)  # without errors, the test would be of rounding
         message = _DIFFERENTIAL.format(" or the controls" * controls_too, in_family("PredictionPowered", family))
         return {"nondifferential": test, "differential": Concern(flawed & (pvalue < _CLEARLY), message)}
 
 
-def location_and_spread(columns: Float[Array, "p+1 b"], variances: Float[Array, "p+1"]) -> Float[Array, "3p+2 b"]:
+def location_and_spread(columns: Float[Array, "p+1"], variances: Float[Array, "p+1"]) -> Float[Array, "3p+2"]:
     """For `Validated.about_sampling`: the centred regressors and outcome, their squares, and products with the last.
 
     Rows that were chosen for being extreme on both sides differ from the others only in the last two. Each variable is
     first squeezed to within three standard deviations, or a few outliers would hide everything else.
     """
     limits = _FURTHEST**2 * jnp.where(variances > 0, variances, 1.0)
-    squeezed = stored(columns * lax.rsqrt(limits[:, None] + columns**2))
-    return jnp.concatenate([squeezed, squeezed**2, scaled(squeezed[:-1], squeezed[-1])])
+    squeezed = columns * lax.rsqrt(limits + columns**2)
+    return jnp.concatenate([squeezed, squeezed**2, squeezed[:-1] * squeezed[-1]])
 
 
 def _cautious_test(
@@ -248,5 +255,7 @@ def check_probability(estimator: Estimator, widths: dict[str, int]) -> None:
         )
 
 
-def independent_columns(gram: Float[Array, "m m"], padding: Array) -> Status:
-    return Status.require(jnp.all((whitener(gram)[1] > 0) | padding), Failure.COLLINEAR_WHEN_VALIDATED)
+def independent_columns(gram: Float[Array, "k k"], of_all_rows: Float[Array, "k k"]) -> Status:
+    """Whether each column that varies in the whole table has variation of its own in ``gram``."""
+    independent = (whitener(gram)[1] > 0) | ~has_variance(of_all_rows)
+    return Status.require(jnp.all(independent), Failure.COLLINEAR_WHEN_VALIDATED)

@@ -3,6 +3,7 @@
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -12,12 +13,12 @@ from jaxeiv.engine.boundary.labels import is_labelled
 from jaxeiv.engine.boundary.options import Labelled, TakesLabels, Targets
 from jaxeiv.engine.boundary.snapshot import with_fields
 from jaxeiv.engine.errors import InputError
-from jaxeiv.engine.rows.columns import combine
+from jaxeiv.engine.rows.row import FullRow
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.wording import argument, joined
 from jaxeiv.estimators.common import error_covariance
 from jaxeiv.estimators.generalised.advice import other_sources
-from jaxeiv.estimators.generalised.base import Generalised, mean_derivative
+from jaxeiv.estimators.generalised.base import Generalised
 from jaxeiv.estimators.generalised.classical_errors import ClassicalErrors, known_errors, replicated_errors
 from jaxeiv.estimators.generalised.index_model import IndexModel
 from jaxeiv.moments.scores import FAMILIES, normal_mean
@@ -99,11 +100,11 @@ def _checked(error_cov: Any, in_order: bool) -> Any:
     return values
 
 
-def derivative_at_truth(errors: ClassicalErrors, model: IndexModel, theta: Array, rows: Any) -> Array:
-    """`Corrected.derivative`. Poisson's is the mean itself. Otherwise the true values are taken to be normal."""
+def derivative_at_truth(errors: ClassicalErrors, model: IndexModel, theta: Array, row: FullRow) -> Array:
+    """`Corrected.derivative_at_truth`. Poisson's is the mean itself. Otherwise the true values are taken as normal."""
     if model.family.name == "poisson":
-        return rows.y
+        return row.y
     slopes = theta[: model.p]
-    centre = model.index(theta, rows) + combine(slopes, errors.expected(rows) - errors.measured(rows))
-    variance = jnp.maximum(errors.unexplained(slopes, rows), 0.0)
-    return normal_mean(lambda index: mean_derivative(model.family, index), centre, variance)
+    centre = model.index(theta, row) + slopes @ (errors.expected(row) - errors.measured(row))
+    variance = jnp.maximum(errors.unexplained(slopes, row), 0.0)
+    return normal_mean(jax.grad(model.family.mean), centre, variance)

@@ -16,13 +16,12 @@ from jaxeiv.engine.estimator import Estimator, Solution
 from jaxeiv.engine.linalg import general_inverse, whitener
 from jaxeiv.engine.primitives.linear_form import linear_form
 from jaxeiv.engine.result import Concern, Estimate
-from jaxeiv.engine.rows.columns import combine
 from jaxeiv.engine.rows.row import Row
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.status import Failure, Status
 from jaxeiv.estimators.common import papers
 from jaxeiv.estimators.common.linear import error_mix, partial_out
-from jaxeiv.estimators.lines.signal import faint_signal
+from jaxeiv.estimators.common.signal import faint_signal, noisiest
 
 _VERTICAL = 1e-12  # the share of a regressor's variance that is signal
 
@@ -82,19 +81,20 @@ class Deming(Estimator, TakesLabels):
         error, mix = jnp.diag(variance * relative), error_mix(slopes)
         bread, own_variance = general_inverse(within - error), 1 + relative @ slopes**2
 
-        def true_values(rows: Row) -> Float[Array, "p b"]:
+        def true_values(row: Row) -> Float[Array, "p"]:
             """The regressors less the part of their errors that the residual reveals."""
-            residual = partialled.residual(rows)
+            residual = partialled.residual(row)
             return residual[:-1] + relative * slopes / own_variance * (mix @ residual)
 
-        def signal(direction: Array, rows: Row) -> Array:
-            residual, noise = partialled.residual(rows), direction**2 @ relative / own_variance
-            return combine(direction, residual[:-1]) ** 2 - noise * combine(mix, residual) ** 2
+        def errors(row: Row) -> Float[Array, "p p"]:
+            """The row's part in their covariance."""
+            return jnp.diag(relative) * (mix @ partialled.residual(row)) ** 2 / own_variance
 
         def diagnose() -> dict[str, Concern]:
-            return {"weak": faint_signal(sample, within, error, signal, "estimated")}
+            noise = noisiest(within, error)
+            return {"weak": faint_signal(sample, noise, lambda row: partialled.residual(row)[:-1], errors, "estimated")}
 
-        used = p + sample.width(lambda row: row.controls) + sample.intercept + sample.absorbed
+        used = p + sample.number_of_controls + sample.intercept + sample.absorbed
         unbiased = variance * sample.nobs / (sample.nobs - used)
         finite = sample.once(lambda: jnp.all((jnp.diag(bread) > 0) & (_VERTICAL * jnp.diag(bread * within) < 1)))
         return Solution(
@@ -104,7 +104,7 @@ class Deming(Estimator, TakesLabels):
             & status
             & Status.require(finite, Failure.NO_BEST_LINE),
             diagnose,
-            linear_form=lambda: linear_form(partialled, slopes, lambda rows: bread @ true_values(rows)),
+            linear_form=lambda: linear_form(partialled, slopes, lambda row: bread @ true_values(row)),
         )
 
     def error_variances(self, estimate: Estimate) -> Float[np.ndarray, "1 p+1"]:

@@ -5,10 +5,8 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxeiv.engine.rows.columns import combine
 from jaxeiv.engine.rows.row import Row
 from jaxeiv.engine.rows.summands import Bins
-from jaxeiv.engine.rows.table import Block
 from jaxeiv.estimators.lines.distances import Distances
 from jaxeiv.estimators.lines.stated_errors import StatedErrors
 
@@ -27,25 +25,28 @@ def with_fixed_points(distances: Distances, slopes: Float[Array, "p"]) -> Distan
     unit = distances.basis.moments[-1, -1]
 
     def size(errors: StatedErrors) -> Array:
-        return errors.outcome_variance + combine(slopes**2, errors.variances)
+        return errors.outcome_variance + slopes**2 @ errors.variances
 
-    def by_decade(block: Block) -> Bins:
-        variance = jnp.broadcast_to(size(stated(block.rows)), block.count.shape)
-        ordinary = variance > 10.0**_LOWEST * unit
-        variance = jnp.where(ordinary, variance, 10.0**_LOWEST * unit)
-        decade = jnp.clip(jnp.log10(variance / unit) - _LOWEST, 0, _DECADES - 1).astype(int)
-        return Bins(decade, jnp.stack([1.0 * (block.count > 0), ordinary * block.count / variance]), _DECADES)
+    def decade(row: Row) -> Array:
+        return jnp.clip(jnp.log10(jnp.fmax(size(stated(row)) / unit, 10.0**_LOWEST)) - _LOWEST, 0, _DECADES - 1).astype(
+            int
+        )
+
+    def weight(row: Row) -> Array:
+        variance = size(stated(row))
+        return jnp.where(variance > 10.0**_LOWEST * unit, 1 / variance, 0.0)
 
     def least_variance() -> Array:
-        points, weights = sample.sum_of_blocks(by_decade).T
-        parameters = len(distances.padding) - distances.padding.sum()
+        points = sample.count(lambda row: Bins(decade(row), jnp.ones(()), _DECADES), distinct=True)
+        weights = sample.count(lambda row: Bins(decade(row), weight(row), _DECADES))
+        parameters = len(slopes) + sample.number_of_controls + sample.intercept
         total = jnp.sum(weights * (jnp.cumsum(points) >= jnp.minimum(parameters, points.sum())))
         return jnp.where(total > 0, 1 / (_MOST_WEIGHT * total), 0.0)
 
     least = sample.detached(least_variance)
 
-    def errors(rows: Row) -> StatedErrors:
-        own = stated(rows)
+    def errors(row: Row) -> StatedErrors:
+        own = stated(row)
         return own._replace(outcome_variance=own.outcome_variance + jnp.where(size(own) < least, least, 0.0))
 
     return replace(distances, errors=errors)

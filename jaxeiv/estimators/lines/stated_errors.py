@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 from jaxeiv.engine.boundary.checks import as_array
 from jaxeiv.engine.boundary.options import Labelled, Targets
 from jaxeiv.engine.errors import InputError
-from jaxeiv.engine.rows.columns import add_up
+from jaxeiv.engine.linalg import diagonal
 
 
 def from_labels(option: Labelled, targets: Targets) -> Any:
@@ -47,37 +47,39 @@ def in_standard_shape(name: str, value: Any, p: int) -> tuple[Any, bool]:
 
 
 class StatedErrors(NamedTuple):
-    """The errors' variances and covariances in a block. The last axis has length 1 if they are the same in all rows."""
+    """The variances and covariances of one row's errors."""
 
-    error_cov: Float[Array, "p p b"]
-    outcome_variance: Float[Array, "b"]
-    cross_cov: Float[Array, "p b"]
+    error_cov: Float[Array, "p p"]
+    outcome_variance: Float[Array, ""]
+    cross_cov: Float[Array, "p"]
 
     @classmethod
     def of(cls, error_cov: Array, outcome_variance: Array, cross_cov: Array) -> "StatedErrors":
-        independent = error_cov.ndim == 2
-        matrix = error_cov[None] * np.eye(len(error_cov))[..., None] if independent else error_cov
-        return cls(matrix, outcome_variance, cross_cov)
+        return cls(
+            error_cov if error_cov.ndim == 2 else error_cov[None] * np.eye(len(error_cov)), outcome_variance, cross_cov
+        )
 
-    def of_residual(self, slopes: Float[Array, "p"]) -> tuple[Float[Array, "b"], Float[Array, "p b"]]:
-        """The residual's variance, and half its derivative by the slopes."""
-        lean = add_up(self.error_cov * slopes[:, None, None]) - self.cross_cov
-        return self.outcome_variance + add_up((lean - self.cross_cov) * slopes[:, None]), lean
+    def of_residual(self, slopes: Float[Array, "p"]) -> Float[Array, ""]:
+        """The variance that they give the residual."""
+        return self.outcome_variance + (self.error_cov @ slopes - 2 * self.cross_cov) @ slopes
+
+    def with_residual(self, slopes: Float[Array, "p"]) -> Float[Array, "p"]:
+        """The covariance of the regressors' errors with the residual."""
+        return self.cross_cov - self.error_cov @ slopes
 
     @property
-    def variances(self) -> Float[Array, "p b"]:
+    def variances(self) -> Float[Array, "p"]:
         """Those of the regressors' errors."""
-        return jnp.stack([self.error_cov[j, j] for j in range(len(self.error_cov))])
+        return diagonal(self.error_cov)
 
     @property
-    def impossible(self) -> Bool[Array, "b"]:
+    def impossible(self) -> Bool[Array, ""]:
         """Whether a variance is negative, or a correlation exceeds 1."""
-        own, outcome, slack = self.variances, self.outcome_variance[None], 1 + 1e-9
-        pairs = (self.error_cov**2 > slack * own[None] * own[:, None]).any(0)
-        wrong = (own < 0) | (outcome < 0) | pairs | (self.cross_cov**2 > slack * own * outcome)
-        return wrong.any(0)
+        own, outcome, slack = self.variances, self.outcome_variance, 1 + 1e-9
+        pairs = self.error_cov**2 > slack * jnp.outer(own, own)
+        return pairs.any() | jnp.any((own < 0) | (outcome < 0) | (self.cross_cov**2 > slack * own * outcome))
 
     @property
-    def exact(self) -> Bool[Array, "b"]:
+    def exact(self) -> Bool[Array, ""]:
         """Whether all variances are 0."""
-        return add_up(self.variances) + self.outcome_variance == 0
+        return self.variances.sum() + self.outcome_variance == 0

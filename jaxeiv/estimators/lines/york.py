@@ -1,11 +1,11 @@
 """York regression: a line through points that each have error bars of their own."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any, ClassVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -16,19 +16,20 @@ from jaxeiv.engine.boundary.snapshot import with_fields
 from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.estimator import Estimator, Solution
 from jaxeiv.engine.linalg import inverse
+from jaxeiv.engine.primitives.index_equations import index_least_squares
 from jaxeiv.engine.primitives.linear_form import coefficient_jacobian
 from jaxeiv.engine.result import Concern, Estimate, Test
-from jaxeiv.engine.rows.columns import Columnwise, add_up, combine, scaled
 from jaxeiv.engine.rows.row import Row
+from jaxeiv.engine.rows.summands import Outer
 from jaxeiv.engine.sample import Sample
-from jaxeiv.engine.solving.minimum import Minimum, find_minimum
+from jaxeiv.engine.solving.minimum import Minimum
 from jaxeiv.engine.status import Failure, Status
 from jaxeiv.engine.variance.leverage import LinearForm, LinearRows
 from jaxeiv.estimators.common import error_covariance, papers
 from jaxeiv.estimators.common.linear import all_coefficients, coefficient_covariance, partial_out
-from jaxeiv.estimators.lines.distances import Distances
+from jaxeiv.estimators.common.signal import faint_signal, noisiest
+from jaxeiv.estimators.lines.distances import Distances, Point
 from jaxeiv.estimators.lines.fixed_points import with_fixed_points
-from jaxeiv.estimators.lines.signal import faint_signal
 from jaxeiv.estimators.lines.stated_errors import StatedErrors, from_labels, in_standard_shape
 
 _OPTIONS = ("error_cov", "outcome_variance", "cross_cov")
@@ -123,17 +124,16 @@ class York(Estimator, TakesLabels):
             return parts[0] if parts else None
         return (np if all(isinstance(part, np.ndarray) for part in parts) else jnp).concatenate(parts, axis=1)
 
-    def _unpacked(self, columns: Any) -> dict[str, Any]:
-        """The options in `row_data`, from and to arrays with rows last."""
+    def _unpacked(self, data: Float[Array, "*n width"]) -> dict[str, Array]:
+        """The options in `row_data`, or in one row of it."""
         parts, first = {}, 0
         for name in self.by_row or ():
             shape = getattr(self, name).shape[1:]
-            parts[name] = columns[first : (first := first + math.prod(shape))].reshape(*shape, columns.shape[-1])
+            parts[name] = data[..., first : (first := first + math.prod(shape))].reshape(data.shape[:-1] + shape)
         return parts
 
     def with_row_data(self, data: Any) -> "York":
-        parts = self._unpacked(data.T)
-        return with_fields(self, {name: part.transpose(-1, *range(part.ndim - 1)) for name, part in parts.items()})
+        return with_fields(self, self._unpacked(data))
 
     def for_demeaned(self, x: list[np.ndarray], weights: np.ndarray | None, kept: np.ndarray) -> "York":
         if self.by_row:
@@ -143,9 +143,9 @@ class York(Estimator, TakesLabels):
             )
         return self
 
-    def _errors(self, rows: Row) -> StatedErrors:
-        own = self._unpacked(rows.extra)
-        return StatedErrors.of(*(own[name] if name in own else getattr(self, name)[..., None] for name in _OPTIONS))
+    def _errors(self, row: Row) -> StatedErrors:
+        own = self._unpacked(row.extra)
+        return StatedErrors.of(*(own[name] if name in own else getattr(self, name) for name in _OPTIONS))
 
     def solve(self, sample: Sample) -> Solution:
         basis, status = sample.once(lambda: partial_out(sample))
@@ -153,36 +153,39 @@ class York(Estimator, TakesLabels):
         distances = Distances(sample, basis, self._errors)
         if self.by_row:
             distances = with_fixed_points(distances, reference)
-        minimum = find_minimum(
-            sample, distances.expand, distances.gradient, distances.best_start(reference), _MOST_STEPS
-        )
+        start = sample.once(lambda: distances.best_start(reference))
+        minimum = index_least_squares(sample, basis, distances.square, start, _MOST_STEPS)
         theta, size = minimum.theta, sample.effective_size
+        # The criterion has no first-order dependence on the parameters at its minimum.
+        point = partial(distances.point, sample.once(lambda: theta))
+        criterion = sample.mean(lambda row: point(row).residual ** 2, known=2 * minimum.found.at.value)
         # Sampling weights leave the criterion as noisy as that of a smaller sample.
-        df = size - (len(theta) - distances.padding.sum() + sample.absorbed) * size / sample.nobs
-        statistic = size * distances.chi_square(theta, 2 * minimum.found.at.value)
+        df = size - (p + sample.number_of_controls + sample.intercept + sample.absorbed) * size / sample.nobs
+        statistic = size * criterion
 
         def diagnose() -> dict[str, Test | Concern]:
-            inflation = _design_effect(distances, theta, statistic / size, size) if sample.clustered else 1.0
+            inflation = _design_effect(sample, point, criterion, size) if sample.clustered else 1.0
             test = Test.chi_square(
                 statistic / inflation, df / inflation, "the stated errors explain all the scatter around the line"
             )
-            total, noise = distances.products(theta, 0.0)[2:]
             return {
                 "overid": test,
                 "rejected": Concern(test.pvalue < _TOO_MUCH, _SCATTER),
                 "too_tight": Concern(test.pvalue > _TOO_LITTLE, _TOO_TIGHT),
-                "weak": faint_signal(sample, total, noise, partial(distances.signal, theta), "stated"),
+                "weak": _about_signal(distances, point),
             }
 
         def textbook(iid: bool) -> Array | None:
-            return coefficient_covariance(basis, inverse(distances.products(theta, 1.0)[2])[0] / size) if iid else None
+            if not iid:
+                return None
+            information = sample.mean(lambda row: Outer(*[point(row).adjusted] * 2))
+            return coefficient_covariance(basis, inverse(information)[0] / size)
 
-        def faults(rows: Row) -> list[Array]:
-            errors = self._errors(rows)
-            missed = errors.exact & (distances.squares(theta, rows) > 1)
-            return [jnp.broadcast_to(one, rows.y.shape) for one in (errors.impossible, errors.exact, missed)]
+        def faults(row: Row) -> tuple[Array, Array, Array]:
+            errors = self._errors(row)
+            return errors.impossible, errors.exact, errors.exact & (point(row).residual ** 2 > 1)
 
-        impossible, exact, missed = sample.count(Columnwise(faults))
+        impossible, exact, missed = sample.count(faults)
         impossible = jnp.where(exact < sample.nobs * (1 - 1e-12), impossible, exact)
         status = Status.require(impossible == 0, Failure.IMPOSSIBLE_ERRORS, impossible) & status
         status &= Status.require(minimum.status.code == 0, Failure.NO_BEST_LINE)
@@ -213,21 +216,30 @@ def _balanced_slopes(covariance: Float[Array, "p+1 p+1"]) -> Float[Array, "p"]:
     return slopes * jnp.sqrt(jnp.maximum(covariance[-1, -1], 0.0) / (slopes @ within @ slopes))
 
 
-def _design_effect(distances: Distances, theta: Array, mean: Array, size: Array) -> Array:
-    """How many times as variable the criterion, ``mean``, is in these clusters as for independent normal errors."""
-    variance = distances.sample.covariance(Columnwise(lambda rows: distances.squares(theta, rows)[None] - mean))[0, 0]
-    return jnp.fmax(variance * size / (2 * mean**2), 1.0)
+def _design_effect(sample: Sample, point: Callable[[Row], Point], criterion: Array, size: Array) -> Array:
+    """How many times as variable the ``criterion`` is in these clusters as for independent normal errors."""
+    variance = sample.covariance(lambda row: point(row).residual[None] ** 2 - criterion)[0, 0]
+    return jnp.fmax(variance * size / (2 * criterion**2), 1.0)
+
+
+def _about_signal(distances: Distances, point: Callable[[Row], Point]) -> Concern:
+    """With the rows weighted as in the criterion, and the stated errors scaled to the scatter that was found."""
+
+    def errors(row: Row) -> Float[Array, "p p"]:
+        return distances.errors(row).error_cov * (point(row).residual / point(row).sd) ** 2
+
+    total, error = distances.sample.mean(lambda row: (Outer(*[point(row).observed] * 2), errors(row)))
+    noise = noisiest(total, jnp.pad(error, (0, len(total) - len(error))))
+    return faint_signal(distances.sample, noise, lambda row: point(row).observed, errors, "stated")
 
 
 def _linear_form(distances: Distances, minimum: Minimum) -> LinearForm:
     """With each row divided by its residual's standard deviation, so that all errors have one variance."""
 
-    def of_rows(rows: Row) -> LinearRows:
-        points = distances.points(minimum.theta, rows)
-        root = jax.lax.rsqrt(points.variance)
-        moved = scaled(points.moved(), root)
-        basis, constant = combine(minimum.response, moved), jnp.ones((int(distances.sample.intercept), len(root)))
-        regressors = scaled(jnp.concatenate([rows.x, rows.controls, constant]), root)
-        return LinearRows(basis, points.residual * root, add_up(basis * moved), regressors)
+    def of_row(row: Row) -> LinearRows:
+        point = distances.point(minimum.theta, row)
+        basis = minimum.response @ point.adjusted
+        regressors = jnp.concatenate([row.x, row.controls, jnp.ones(int(distances.sample.intercept))]) / point.sd
+        return LinearRows(basis, point.residual, basis @ point.adjusted, regressors)
 
-    return LinearForm(coefficient_jacobian(distances.basis), Columnwise(of_rows))
+    return LinearForm(coefficient_jacobian(distances.basis), of_row)
