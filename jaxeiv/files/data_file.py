@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
+from numbers import Integral
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
@@ -86,12 +87,13 @@ class DataFile:
             yield
         except InputError as error:
             lines = None if self._loaded is None else self._loaded.lines
-            if lines is None or not (row := re.search(r"\bat row (\d+)", str(error))) or int(row[1]) >= len(lines):
+            before, row, after, stray = vars(error).get("about_row", (None,) * 4)
+            if lines is None or not isinstance(row, Integral) or int(row) >= len(lines):
                 raise
-            message = str(error).replace(row[0], f"in {self._source.unit} {lines[int(row[1])]} of {self.path.name}")
-            if word := re.search(r"holds '([^']*)'", message):
-                message += f": {cure('missing', [word[1]])}"
-            raise InputError(message) from None
+            advice = f": {cure('missing', [stray])}" if isinstance(stray, str) else ""
+            raise InputError(
+                f"{before} in {self._source.unit} {lines[row]} of {self.path.name}{after}{advice}"
+            ) from None
 
     @contextmanager
     def _explained(self) -> Iterator[None]:

@@ -12,8 +12,8 @@ from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor, Term
 
 from jaxeiv.engine.boundary.process import warn_caller
-from jaxeiv.engine.errors import InputError
-from jaxeiv.formulas.evaluating.column_types import as_dates, describe, is_numeric, level_key, numbers, strays_in
+from jaxeiv.engine.errors import InputError, error_at_row
+from jaxeiv.formulas.evaluating.column_types import as_dates, is_numeric, level_key, not_numeric, numbers, strays_in
 from jaxeiv.formulas.evaluating.factors import FAULTS, as_category, evaluate, require_known
 from jaxeiv.formulas.evaluating.other_rows import on_fitted_rows, on_new_rows
 from jaxeiv.formulas.evaluating.scope import rewrapped, unwrapped
@@ -124,7 +124,7 @@ class Encoder:
         """The one column of a term that must be a number, such as the outcome."""
         for alias in self.aliases.within(self.terms):
             if code(self.terms[0]) == alias and not is_numeric(frame[name := self.aliases.columns[alias]]):
-                raise InputError(f"{name} must be numeric, but {describe(frame[name])}")
+                raise not_numeric(f"{name} must be numeric", frame[name])
         columns = self(frame)[1]
         if len(columns) != 1:
             raise InputError(f"{self.aliases.show(code(self.terms[0]))} must give one column of numbers")
@@ -164,14 +164,15 @@ class Encoder:
                 f"instrument for each dummy. For one category write me(I({shown} == {level!r}))"
             )
         if marked or alias in factors and column.dtype.kind in "mc":
-            raise InputError(f"{name} must be numeric, but {describe(column)}")
+            raise not_numeric(f"{name} must be numeric", column)
         if alias not in factors or isinstance(column.dtype, pd.CategoricalDtype) or column.dtype.kind == "M":
             return
         readable, strays = strays_in(column)
         if readable >= (4 * len(strays) + 1 if strays else 50):
-            raise InputError(
-                f"{name} looks numeric, but {describe(column)}. If it is categorical, write C({name}), "
-                "or put it after | as a fixed effect"
+            raise not_numeric(
+                f"{name} looks numeric",
+                column,
+                f". If it is categorical, write C({name}), or put it after | as a fixed effect",
             )
 
     def _expand(self, values: dict[str, Any], rows: int) -> list[tuple[Term, str, Any]]:
@@ -224,7 +225,7 @@ class Encoder:
             column, shown = unwrapped(values[factor.expr]), self.aliases.show(factor.expr)
             if (column := pd.Series(column)).isna().any():
                 row = frame.index[int(column.isna().argmax())]
-                raise InputError(f"{shown} gives no value for some rows, first at row {row}; give each a level")
+                raise error_at_row(f"{shown} gives no value for some rows, first", row, "; give each a level")
             if (count := int(column.nunique())) > MAX_LEVELS:
                 raise InputError(
                     f"{shown} has {count:,} levels, and the limit for dummies is {MAX_LEVELS:,}; "

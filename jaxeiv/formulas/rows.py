@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from jaxeiv.engine.errors import InputError
+from jaxeiv.engine.errors import InputError, error_at_row
 from jaxeiv.formulas.evaluating.column_types import numbers
 from jaxeiv.formulas.parsing.model import Model
 from jaxeiv.formulas.phrases import counted
@@ -35,7 +35,7 @@ def usable_rows(model: Model, frame: pd.DataFrame, notes: list[str]) -> np.ndarr
         if (values < 0).any():
             first = np.argmax(values < 0)
             row = frame.index[positions[first]]
-            raise InputError(f"{role} must not be negative, but {name} is {values[first]:g} at row {row}")
+            raise error_at_row(f"{role} must not be negative, but {name} is {values[first]:g}", row)
         if not values.any():
             raise InputError(f"{name} is 0 in every row; {role} must be positive in the rows to be used")
         if not values.all():

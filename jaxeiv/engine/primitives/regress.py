@@ -142,6 +142,7 @@ class Regression(eqx.Module):
 
         They are ``slopes``, and then `unshifted` for ``y - x @ slopes``. This way is several times as fast, since each
         row's influence is then worked out for the slopes alone, and that on the other coefficients follows from it.
+        Like a mean, it belongs in the body of ``solve``.
         """
         sample = self._fixed.sample
         slopes = sample.bottleneck(slopes)

@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 from pandas.api import types
 
-from jaxeiv.engine.errors import InputError
+from jaxeiv.engine.errors import InputError, error_at_row
 from jaxeiv.files.frames import from_arrow
 
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
@@ -83,17 +83,16 @@ def is_numeric(column: pd.Series) -> bool:
 def numbers(column: pd.Series, name: str) -> np.ndarray:
     """A complete column as finite float64 numbers."""
     if not is_numeric(column):
-        raise InputError(f"{name} must be numeric, but {describe(column)}")
+        raise not_numeric(f"{name} must be numeric", column)
     values = column.to_numpy(dtype=np.float64)
     with np.errstate(all="ignore"):
         if np.isfinite(values @ values):
             return values
     finite = np.isfinite(values)
     fault, bad = ("too large", np.abs(values) > 1e140) if finite.all() else ("not finite", ~finite)
-    raise InputError(
-        f"{name} is {fault} in {bad.sum():,} row{'' if bad.sum() == 1 else 's'}, first at row "
-        f"{column.index[bad.argmax()]} ({values[bad.argmax()]:g}); correct such rows, or make them missing"
-    )
+    before = f"{name} is {fault} in {bad.sum():,} row{'' if bad.sum() == 1 else 's'}, first"
+    after = f" ({values[bad.argmax()]:g}); correct such rows, or make them missing"
+    raise error_at_row(before, column.index[bad.argmax()], after)
 
 
 def strays_in(column: pd.Series) -> tuple[int, list[Any]]:
@@ -104,16 +103,18 @@ def strays_in(column: pd.Series) -> tuple[int, list[Any]]:
     return int(readable.sum()), list(levels[~readable])
 
 
-def describe(column: pd.Series) -> str:
-    """Why a column is not numeric, and the cure."""
+def not_numeric(expected: str, column: pd.Series, further: str = "") -> InputError:
+    """The error that says what was ``expected``, why the column is not numeric, the cure, and anything ``further``."""
     if column.dtype.kind == "M" or as_dates(column) is not None:
-        return f"it holds dates; for a count of days write I(({column.name} - {column.name}.min()).dt.days)"
-    if column.dtype.kind == "m":
-        return f"it holds durations; for a count of days write I({column.name}.dt.days)"
-    if column.dtype.kind == "c":
-        return f"it has type {column.dtype}; convert it to real numbers"
-    _, strays = strays_in(column)
-    if not strays:
-        return "its numbers are stored as text or categories; convert it with pandas.to_numeric"
-    row = column.index[np.flatnonzero((column == strays[0]).to_numpy(dtype=bool))[0]]
-    return f"it holds {strays[0]!r} at row {row}; correct such values or make them missing"
+        cause = f"it holds dates; for a count of days write I(({column.name} - {column.name}.min()).dt.days)"
+    elif column.dtype.kind == "m":
+        cause = f"it holds durations; for a count of days write I({column.name}.dt.days)"
+    elif column.dtype.kind == "c":
+        cause = f"it has type {column.dtype}; convert it to real numbers"
+    elif not (strays := strays_in(column)[1]):
+        cause = "its numbers are stored as text or categories; convert it with pandas.to_numeric"
+    else:
+        row = column.index[np.flatnonzero((column == strays[0]).to_numpy(dtype=bool))[0]]
+        after = f"; correct such values or make them missing{further}"
+        return error_at_row(f"{expected}, but it holds {strays[0]!r}", row, after, strays[0])
+    return InputError(f"{expected}, but {cause}{further}")
