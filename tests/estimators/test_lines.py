@@ -126,6 +126,14 @@ def test_york_passes_through_a_point_with_next_to_no_error(share, point, across,
     assert fit.predict().iloc[point] / b == pytest.approx(data.y[point], abs=1e-7)
 
 
+def test_a_point_with_next_to_no_error_may_be_repeated_as_in_a_bootstrap():
+    kept, counts = np.where(np.arange(N) == 0, 1e-16, 1.0), np.where(np.arange(N) == 0, 5, 1)
+    data = DATA.assign(y=DATA.y.mask(kept < 1, 1 + 2 * DATA.x + DATA.z))
+    errors = {name: kept * data[name] for name in ("vx", "vy", "c")}
+    fit = eiv.fit("y ~ me(x) + z", data.assign(n=counts, **errors), YORK, counts="n")
+    assert_allclose(fit.params[:2], through(0, data).x, rtol=1e-7)
+
+
 def test_york_refuses_exact_points_that_no_line_joins():
     errors = ["vx", "vy", "c"]
     zeros = DATA.assign(**{name: DATA[name].mask(DATA.index < 9, 0.0) for name in errors})

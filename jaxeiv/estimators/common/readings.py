@@ -1,22 +1,21 @@
-"""Several replicates of each regressor, with gaps. The functions take one row, or a block with rows last."""
-
-from typing import Any
+"""A row's replicates of each regressor, of which there may be several, with gaps."""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxeiv.engine.rows.row import FullRow, Row
 
-def readings(rows: Any) -> list[tuple[Float[Array, "p *b"], Float[Array, "p *b"]]]:
+
+def readings(row: Row | FullRow) -> list[tuple[Float[Array, "p"], Float[Array, "p"]]]:
     """For each round of replicates: its values, with 0 in the gaps, and 1 where there is a value."""
-    p = len(rows.x)
-    rounds = jnp.unstack(rows.replicate.reshape(p, len(rows.replicate) // p, *rows.y.shape), axis=1)
+    rounds = jnp.unstack(row.replicate.reshape(len(row.x), len(row.replicate) // len(row.x)), axis=1)
     return [(jnp.where(jnp.isnan(values), 0.0, values), 1.0 - jnp.isnan(values)) for values in rounds]
 
 
-def replicates_made(rows: Any) -> Float[Array, "p *b"]:
-    return sum((made for _, made in readings(rows)), start=jnp.zeros_like(rows.x))
+def replicates_made(row: Row | FullRow) -> Float[Array, "p"]:
+    return sum((made for _, made in readings(row)), start=jnp.zeros_like(row.x))
 
 
-def mean_replicate(rows: Any) -> Float[Array, "p *b"]:
+def mean_replicate(row: Row | FullRow) -> Float[Array, "p"]:
     """The mean of those that were made, not counting ``x`` itself; 0 if none was."""
-    return sum(values for values, _ in readings(rows)) / jnp.maximum(replicates_made(rows), 1.0)
+    return sum(values for values, _ in readings(row)) / jnp.maximum(replicates_made(row), 1.0)

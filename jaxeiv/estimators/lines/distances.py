@@ -20,7 +20,7 @@ from jaxeiv.estimators.lines.stated_errors import StatedErrors
 _FAN = np.tan(np.pi * np.arange(-9, 10) / 20)
 
 
-class Point(NamedTuple):
+class WeightedPoint(NamedTuple):
     """A row as seen from one line. All but ``sd`` are divided by that, the residual's standard deviation.
 
     Attributes:
@@ -56,13 +56,13 @@ class Distances:
         """A row's term in the criterion."""
         return self.residual(slopes, index, row) ** 2 / self.errors(row).of_residual(slopes)
 
-    def point(self, theta: Float[Array, "k"], row: Row) -> Point:
+    def point(self, theta: Float[Array, "k"], row: Row) -> WeightedPoint:
         slopes, others = jnp.split(theta, [len(row.x)])
         x, controls, errors = self.basis.residual(row)[:-1], self.basis.design(row), self.errors(row)
         sd = jnp.sqrt(errors.of_residual(slopes))
         residual = self.residual(slopes, self.basis.combine(row, others), row) / sd
         closest = x - errors.with_residual(slopes) * residual / sd
-        return Point(sd, residual, jnp.append(x, controls) / sd, jnp.append(closest, controls) / sd)
+        return WeightedPoint(sd, residual, jnp.append(x, controls) / sd, jnp.append(closest, controls) / sd)
 
     def best_start(self, reference: Float[Array, "p"]) -> Float[Array, "k"]:
         """The best of a fan of lines, each with its own best intercept, since the criterion can have several minima."""

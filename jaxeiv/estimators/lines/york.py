@@ -28,7 +28,7 @@ from jaxeiv.engine.variance.leverage import LinearForm, LinearRows
 from jaxeiv.estimators.common import error_covariance, papers
 from jaxeiv.estimators.common.linear import all_coefficients, coefficient_covariance, partial_out
 from jaxeiv.estimators.common.signal import faint_signal, noisiest
-from jaxeiv.estimators.lines.distances import Distances, Point
+from jaxeiv.estimators.lines.distances import Distances, WeightedPoint
 from jaxeiv.estimators.lines.fixed_points import with_fixed_points
 from jaxeiv.estimators.lines.stated_errors import StatedErrors, from_labels, in_standard_shape
 
@@ -216,13 +216,13 @@ def _balanced_slopes(covariance: Float[Array, "p+1 p+1"]) -> Float[Array, "p"]:
     return slopes * jnp.sqrt(jnp.maximum(covariance[-1, -1], 0.0) / (slopes @ within @ slopes))
 
 
-def _design_effect(sample: Sample, point: Callable[[Row], Point], criterion: Array, size: Array) -> Array:
+def _design_effect(sample: Sample, point: Callable[[Row], WeightedPoint], criterion: Array, size: Array) -> Array:
     """How many times as variable the ``criterion`` is in these clusters as for independent normal errors."""
     variance = sample.covariance(lambda row: point(row).residual[None] ** 2 - criterion)[0, 0]
     return jnp.fmax(variance * size / (2 * criterion**2), 1.0)
 
 
-def _about_signal(distances: Distances, point: Callable[[Row], Point]) -> Concern:
+def _about_signal(distances: Distances, point: Callable[[Row], WeightedPoint]) -> Concern:
     """With the rows weighted as in the criterion, and the stated errors scaled to the scatter that was found."""
 
     def errors(row: Row) -> Float[Array, "p p"]:
