@@ -43,6 +43,9 @@ MAY_SEE_ARRAYS = {"formulas.model_data", "formulas.padding"} | {
     f"fitting.{name}"
     for name in ("result", "coefficients", "estimation", "refits", "prediction", "marginal_effects.averages", "stored")
 }
+ABOUT_BLOCKS = {"engine.rows.columns", "engine.rows.table", "engine.variance.influence", "engine.solving.weight_matrix"}
+BELOW_ESTIMATORS = {"known_mean", "mean_gradient", "sum_of_blocks", "mean_and_spread", "thinned", "stride_for"}
+BELOW_ESTIMATORS |= {"is_padding", "width", "may_hold", "contract", "custom_jvp", "custom_vjp", "while_loop"}
 ESTIMATORS = {name for name in eiv.__all__ if eiv.Estimator in getattr(getattr(eiv, name), "__mro__", ())[1:]}
 
 
@@ -120,6 +123,19 @@ def looks_behind_the_view(sources):
     ]
 
 
+def engine_details_in_estimators(sources):
+    """Blocks, padding, the tape, search loops and derivatives by hand."""
+    own = {name: text for name, text in sources.items() if name.startswith("estimators.")}
+    modules = [(name, used & ABOUT_BLOCKS) for name, used in imports(sources).items() if name in own]
+    words = [
+        (name, word)
+        for name, node in nodes(own, ast.alias | ast.Attribute)
+        if (word := getattr(node, "attr", None) or node.name) in BELOW_ESTIMATORS
+        and ast.unparse(node) != "targets.width"  # that of x, for matching options
+    ]
+    return [one for one in modules if one[1]] + words
+
+
 def private_names_in_tests(tests):
     """Modules that are imported or reached as attributes of the package, and what a fit holds for its own use."""
     tests = {name: text for name, text in tests.items() if name not in MAY_SEE_INSIDE}
@@ -169,6 +185,10 @@ def test_the_migrations_know_no_class_of_the_library():
     assert imports(SOURCES)["fitting.migrations"] == set()
 
 
+def test_estimators_are_written_for_one_row():
+    assert engine_details_in_estimators(SOURCES) == []
+
+
 def test_a_class_name_has_one_meaning():
     assert repeated_class_names(SOURCES) == []
 
@@ -187,6 +207,8 @@ def test_a_class_name_has_one_meaning():
         (private_uses, "report.export", "from jaxeiv.fitting.summary import _facts"),
         (looks_behind_the_view, "report.export", "fit.model_data.view"),
         (looks_behind_the_view, "fitting.summary", "from jaxeiv.engine.run import Inputs"),
+        (engine_details_in_estimators, "estimators.ols", "from jaxeiv.engine.rows.columns import stored"),
+        (engine_details_in_estimators, "estimators.iv", "sample.is_padding(columns)"),
         (repeated_class_names, "report.markup", "class Row: ..."),
     ],
 )
