@@ -110,7 +110,9 @@ def private_uses(sources):
 
 
 def repeated_class_names(sources):
-    return [name for name, count in Counter(node.name for _, node in nodes(sources, ast.ClassDef)).items() if count > 1]
+    """Among those that other files may import."""
+    names = Counter(node.name for _, node in nodes(sources, ast.ClassDef) if not node.name.startswith("_"))
+    return [name for name, count in names.items() if count > 1]
 
 
 def looks_behind_the_view(sources):

@@ -39,7 +39,7 @@ class Workbook(Grid):
         with self._opener() as stream:
             self._formulas[title] = look_over(stream, title)
         with _calamine():
-            return self._book.get_sheet_by_name(title)
+            return self._book.get_sheet_by_name(title, load_merged_cells=False)
 
     def _choose(self) -> tuple[str, Any]:
         sheets = [sheet for sheet in self._book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]

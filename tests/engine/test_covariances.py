@@ -45,7 +45,7 @@ def test_hac_reaches_across_blocks_and_absent_rows():
     lags = int(4 * (kept.sum() / 100) ** (2 / 9))
     other = least_squares(y[kept], x[kept]).fit(cov_type="HAC", cov_kwds={"maxlags": lags, "use_correction": False})
     assert_allclose(ours.cov, other.cov_params(), rtol=1e-8)
-    assert f"{lags} lags" in eiv.HAC().describe(ours)
+    assert f"{lags} lags" in eiv.HAC().describe(ours, "x")
     assert "0 or 1" in eiv.estimate(eiv.OLS(), y, x, counts=2.0 * kept, cov="hac").status.message
 
 
@@ -67,7 +67,7 @@ def test_two_way_clusters_agree_with_statsmodels_across_blocks(firms):
     assert_allclose(ours.clusters, [len(set(firm)), 29])
     assert np.all((ours.df > 15) & (ours.df <= 28))
     assert_allclose(ours.conf_int(0.1)[:, 1], ours.params + stats.t.ppf(0.95, ours.df) * ours.bse, rtol=1e-9)
-    assert "and 29 clusters, times G/(G-1)" in eiv.Robust().describe(ours)
+    assert "and 29 clusters, times G/(G-1)" in eiv.Robust().describe(ours, "x")
     assert not ours.repaired
     with pytest.raises(eiv.InputError, match="alpha"):
         ours.conf_int(95)

@@ -127,7 +127,8 @@ def test_a_users_subclass_sees_only_its_own_columns():
 def test_a_copy_of_our_source_gives_our_results():
     scope = {"__name__": "mine"}
     exec(inspect.getsource(inspect.getmodule(eiv.OLS)), scope)
-    assert_allclose(fit_of("ols", estimator=scope["OLS"]()).tidy(), fit_of("ols").tidy(), rtol=1e-9)
+    copy, ours = fit_of("ols", estimator=scope["OLS"]()), fit_of("ols")
+    pd.testing.assert_frame_equal(copy.tidy(), ours.tidy(), rtol=1e-9)
 
 
 @pytest.mark.no_cache
