@@ -124,6 +124,18 @@ class Sample(Means):
 
         return iterate(problem, start, weight) if iterated else solve_weighted(problem, start, weight(start))
 
+    def gmm_with(
+        self,
+        covariance: Float[Array, "m m"],
+        moments: Callable[[PyTree, Any], PyTree],
+        start: PyTree,
+        transform: Callable[[PyTree, PyTree], Float[Array, "m"]],
+        optimizer: Optimizer | None,
+    ) -> Optimum:
+        """`gmm` in one step, weighted by the inverse of a ``covariance`` of about the size of the conditions' own."""
+        problem = Problem(self, moments, transform, optimizer)
+        return solve_weighted(problem, start, WeightMatrix.from_covariance(self, covariance))
+
     def minimum_distance(
         self,
         conditions: Callable[[PyTree], Float[Array, "... m"]],

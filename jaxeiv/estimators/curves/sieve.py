@@ -15,9 +15,8 @@ from jaxeiv.engine.linalg import inverse
 from jaxeiv.engine.pytrees import leaf_labels
 from jaxeiv.engine.result import Concern, Test
 from jaxeiv.engine.sample import Sample
-from jaxeiv.engine.solving.optimum import Optimum, solve_weighted
-from jaxeiv.engine.solving.problem import Problem, enough_rows
-from jaxeiv.engine.solving.weight_matrix import WeightMatrix
+from jaxeiv.engine.solving.optimum import Optimum
+from jaxeiv.engine.solving.problem import enough_rows
 from jaxeiv.estimators.common import papers
 from jaxeiv.estimators.common.latent import negative_variance
 from jaxeiv.estimators.curves.curve import CurveEstimator, curve_status
@@ -90,9 +89,8 @@ class Sieve(CurveEstimator):
         # binary outcome, and makes the curve too steep.
         pulls = len(leaf_labels(self.init)) + model.size
         covariance = block_diag(jnp.kron(model.noise, model.gram) / first.size, np.eye(pulls))
-        problem = Problem(sample, model.moments, conditions, self.optimizer)
         start = SieveParams(self.init, jnp.zeros(model.size))
-        optimum = solve_weighted(problem, start, WeightMatrix.from_covariance(sample, covariance))
+        optimum = sample.gmm_with(covariance, model.moments, start, conditions, self.optimizer)
         flat, unravel = ravel_pytree((optimum.params.curve, model.u_variance(optimum.params)))
         params, u_variance = unravel(sample.bottleneck(flat))
         variances = {"u_variance": u_variance, "error_variance": jnp.diag(first.regression.covariance) - u_variance}
