@@ -18,7 +18,7 @@ from jaxeiv.engine.rows.summands import Bins, Implicit, Outer
 from jaxeiv.engine.rows.table import Block, Table
 from jaxeiv.engine.status import Failure, Status
 from jaxeiv.engine.variance.covariance import HAC, Covariance, Textbook
-from jaxeiv.engine.variance.influence import Influence, Linearized, Tape
+from jaxeiv.engine.variance.influence import Influence, Tape
 from jaxeiv.engine.variance.sandwich import Sandwich, Scores
 
 
@@ -162,18 +162,8 @@ class Means:
         return self.once(lambda: self._table.sum(fn))
 
     def mean_and_spread(self, fn: Callable[[Any], PyTree]) -> tuple[PyTree, PyTree]:
-        """From one pass: the mean of ``fn``, and the sum with each row's share squared. Influences ignore both."""
-        table = self._table
-
-        def both(block: Block) -> list:
-            values, powers = on_columns(fn)(block.rows), (1,) if table.weights is None else (1, 2)
-            return [summands.weighted(values, block.count * block.share**power) for power in powers]
-
-        def compute() -> tuple[PyTree, PyTree]:
-            mean, *squared = table.sum(both)
-            return mean, squared[0] if squared else jax.tree.map(lambda a: a / table.total, mean)
-
-        return self.once(compute)
+        """The mean of ``fn``, and the sum with each row's share squared. Influences ignore both."""
+        return self.once(lambda: (self.mean(fn), self._sum(lambda block: on_columns(fn)(block.rows), 2)))
 
     def spread(self, fn: Callable[[Any], Float[Array, "... m"]], pooled: bool = True) -> Float[Array, "... m m"]:
         """The covariance of the mean of ``fn(row)``, taken as centred; by cluster if there are any and ``pooled``.
@@ -214,11 +204,6 @@ class Means:
             return jax.tree.map(lambda one: Scores(one, block.share), values)
 
         return jax.tree.map(lambda matrix: matrix / self.kept, self._covariance(scores))
-
-    def with_covariance(self, thunk: Callable[[], PyTree]) -> tuple[PyTree, Float[Array, "m m"]]:
-        """Any statistic of the sample, and the covariance of its flattened value through every stage of ``thunk``."""
-        value, _, influence = self.linearize(lambda: (thunk(), None))
-        return value, self._covariance(lambda block: Scores(influence(block), block.share)) / self.kept
 
     @property
     def is_fresh(self) -> bool:
@@ -262,8 +247,8 @@ class Means:
         flat, unravel = ravel_pytree(values)
         return unravel(self._tape.bottleneck(flat))
 
-    def linearize(self, fn: Callable[[], tuple[PyTree, Any]]) -> Linearized:
-        """``fn()``, with each row's influence on its first result."""
+    def linearize(self, fn: Callable[[], tuple[PyTree, Any]]) -> tuple[PyTree, Any, Influence]:
+        """The two results of ``fn()``, and each row's influence on the first, flattened."""
         return self._tape.linearize(fn)
 
     def sandwich_during(self, scores: Callable[[Block], Scores], diagnose: Callable[[], Any]) -> tuple[Sandwich, Any]:

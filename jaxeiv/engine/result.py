@@ -1,6 +1,7 @@
 """What an estimation returns."""
 
 from dataclasses import replace
+from types import ModuleType
 from typing import Any
 
 import equinox as eqx
@@ -8,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jax.flatten_util import ravel_pytree
 from jax.scipy.special import gammaincc
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 from scipy import special
@@ -135,13 +135,7 @@ class Estimate(eqx.Module):
             raise InputError(f"alpha must lie between 0 and 1, such as 0.05 for 95% intervals, not {alpha}")
         if jnp.ndim(self.df) > 1:  # a batch from vmap
             return jax.vmap(lambda one: one.conf_int(alpha))(self)
-        if self.draws is not None:
-            return jnp.nanquantile(self.draws, jnp.array([alpha / 2, 1 - alpha / 2]), axis=0).T
-        centre = ravel_pytree(self.params)[0]
-        if "wild" in self.details:
-            return centre[:, None] - wild_quantiles(self.details["wild"], alpha) * ravel_pytree(self.bse)[0][:, None]
-        reach = t_quantile(1 - alpha / 2, self.df) * ravel_pytree(self.bse)[0]
-        return jnp.stack([centre - reach, centre + reach], axis=-1)
+        return interval_limits(self, alpha, jnp).T
 
     def __repr__(self) -> str:
         """A table of the results; only their shapes for a batch, or inside a transformation."""
@@ -158,16 +152,15 @@ class Estimate(eqx.Module):
         return concrete and self.status.code is not None and np.ndim(self.status.code) == 0 and np.ndim(self.df) == 1
 
 
-def interval_limits(estimate: Estimate, alpha: float) -> Float[np.ndarray, "2 k"]:
-    """`Estimate.conf_int` for an estimate of NumPy arrays, with nothing to compile."""
+def interval_limits(estimate: Estimate, alpha: float, xp: ModuleType = np) -> Any:
+    """The lower limits of `Estimate.conf_int`, and the upper ones. With NumPy for ``xp`` there is less to compile."""
     if estimate.draws is not None:
-        return np.nanquantile(estimate.draws, [alpha / 2, 1 - alpha / 2], axis=0)
+        return xp.nanquantile(estimate.draws, xp.array([alpha / 2, 1 - alpha / 2]), axis=0)
+    centre, errors = (xp.concatenate(jax.tree.leaves(tree), axis=None) for tree in (estimate.params, estimate.bse))
     if "wild" in estimate.details:
-        return flat(estimate.params) - np.asarray(wild_quantiles(estimate.details["wild"], alpha)).T * flat(
-            estimate.bse
-        )
-    reach = special.stdtrit(estimate.df, 1 - alpha / 2) * flat(estimate.bse)
-    return flat(estimate.params) + np.array([-reach, reach])
+        return centre[None] - xp.asarray(wild_quantiles(estimate.details["wild"], alpha)).T * errors[None]
+    reach = (special.stdtrit if xp is np else t_quantile)(estimate.df, 1 - alpha / 2) * errors
+    return xp.stack([centre - reach, centre + reach])
 
 
 def pvalues_of(estimate: Estimate, statistics: np.ndarray) -> np.ndarray:
@@ -177,8 +170,8 @@ def pvalues_of(estimate: Estimate, statistics: np.ndarray) -> np.ndarray:
     return 2 * special.stdtr(estimate.df, -np.abs(statistics))
 
 
-def _as_table(estimate: Estimate, alpha: float = 0.05) -> SummaryTable:
-    estimate = jax.device_get(estimate)
+def _as_table(estimate: Estimate) -> SummaryTable:
+    estimate, alpha = jax.device_get(estimate), 0.05
     values, errors = flat(estimate.params), flat(estimate.bse)
     with np.errstate(divide="ignore", invalid="ignore"):
         statistics = values / errors

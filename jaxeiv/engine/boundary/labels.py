@@ -69,17 +69,13 @@ def by_term(name: str, value: Any, terms: Sequence[str] | None) -> Any:
         if terms is None:
             raise InputError(f"{name} is a dict, but the columns of x have no names; give a list in their order")
         return [list(value.values())[at] for at in positions_of(name, value, terms)]
-    if terms is None or all(is_positional(axis) for axis in value.axes):
-        return with_matching_axes(name, value)
+    positional = [is_positional(axis) for axis in value.axes]
+    if terms is None and positional == [False, False]:  # the columns are put in the order of the rows
+        return value.iloc[:, positions_of(f"each column of {name}", value.columns, list(value.index))]
+    if terms is None or all(positional):
+        return value
     axes = [value.axes[-1 - j] if is_positional(axis) else axis for j, axis in enumerate(value.axes)]
     return np.asarray(value)[np.ix_(*(positions_of(name, axis, terms) for axis in axes))]
-
-
-def with_matching_axes(name: str, value: Any) -> Any:
-    """A square frame with its columns in the order of its rows."""
-    if value.ndim == 1 or any(is_positional(axis) for axis in value.axes):
-        return value
-    return value.iloc[:, positions_of(f"each column of {name}", value.columns, list(value.index))]
 
 
 def _some(labels: Sequence, most: int = 5) -> str:

@@ -76,7 +76,7 @@ class _Copier:
                 return self._filled(value, new, vars(value))
             if self._shallow or callable(value) and type(value).__module__.startswith("jax"):
                 return value
-            return _own_labelled(value) if is_labelled(value) else copy.deepcopy(value)
+            return value.copy().set_axis(value.index.copy(deep=True)) if is_labelled(value) else copy.deepcopy(value)
         except Exception:  # an open file, a lock, and whatever else refuses to be copied
             return value
 
@@ -109,9 +109,8 @@ class _Copier:
         """Of one of the user's modules, only the attributes that the code names are kept."""
         if not is_users_module(value):
             return self.copy(value)
-        return SimpleNamespace(
-            **{name: self.copy(vars(value)[name]) for name in _attributes(code) & vars(value).keys()}
-        )
+        named = _names(code, only_globals=False) & vars(value).keys()
+        return SimpleNamespace(**{name: self.copy(vars(value)[name]) for name in named})
 
     def _function(self, old: FunctionType) -> FunctionType:
         scope = {name: old.__globals__[name] for name in ("__name__", "__package__") if name in old.__globals__}
@@ -122,7 +121,7 @@ class _Copier:
         vars(new).update(self.copy(vars(old)))
         scope |= {
             name: self._read_by(old.__code__, old.__globals__[name])
-            for name in _names(old.__code__)
+            for name in _names(old.__code__, only_globals=True)
             if name in old.__globals__
         }
         for name, cell, source in zip(old.__code__.co_freevars, cells, old.__closure__ or (), strict=True):
@@ -130,10 +129,6 @@ class _Copier:
                 value = source.cell_contents
                 cell.cell_contents = value if name == "__class__" else self._read_by(old.__code__, value)
         return new
-
-
-def _own_labelled(value: Any) -> Any:
-    return value.copy().set_axis(value.index.copy(deep=True))
 
 
 def with_fields(module: Any, fields: dict[str, Any]) -> Any:
@@ -144,13 +139,11 @@ def with_fields(module: Any, fields: dict[str, Any]) -> Any:
 
 
 @functools.lru_cache(1024)
-def _names(code: CodeType) -> frozenset[str]:
-    own = {step.argval for step in dis.get_instructions(code) if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
-    return frozenset(own).union(*(_names(part) for part in code.co_consts if isinstance(part, CodeType)))
-
-
-def _attributes(code: CodeType) -> set[str]:
-    return set(code.co_names).union(*(_attributes(part) for part in code.co_consts if isinstance(part, CodeType)))
+def _names(code: CodeType, only_globals: bool) -> frozenset[str]:
+    """The globals that some code reads, or those and the attributes."""
+    loads = (step.argval for step in dis.get_instructions(code) if step.opname in ("LOAD_GLOBAL", "LOAD_NAME"))
+    inner = (_names(part, only_globals) for part in code.co_consts if isinstance(part, CodeType))
+    return frozenset(loads if only_globals else code.co_names).union(*inner)
 
 
 def _is_users_class(kind: type) -> bool:

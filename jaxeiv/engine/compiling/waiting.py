@@ -1,7 +1,5 @@
 """What goes on while the user waits for the compiler."""
 
-from __future__ import annotations
-
 import gc
 import sys
 import threading
@@ -10,45 +8,36 @@ from contextlib import contextmanager, suppress
 
 PATIENCE = 1.5  # seconds
 _NOTICE = "jaxeiv: compiling; later fits of this kind and size will be quick"
+_RARELY = 200_000  # new objects between collections of garbage
 
-_speaking, _collecting = threading.Lock(), threading.Lock()  # of several threads or nested calls, the first has each
+_speaking = threading.Lock()  # of several threads or nested calls, the first has it
 
 
 @contextmanager
 def compiling() -> Iterator[None]:
     """Say why the wait is long, and collect garbage rarely meanwhile."""
-    with _if_free(_speaking) as first, _notice(first and _is_watched()), rare_garbage_collection():
+    with _notice(), rare_garbage_collection():
         yield
 
 
 @contextmanager
 def rare_garbage_collection() -> Iterator[None]:
     """Importing and tracing make so many objects that collecting them would take a quarter of the time."""
-    with _if_free(_collecting) as first:
-        usual = gc.get_threshold()
-        if first and usual[0]:
-            gc.set_threshold(max(usual[0], 200_000))
-        try:
-            yield
-        finally:
-            if first:
-                gc.set_threshold(*usual)
-
-
-@contextmanager
-def _if_free(lock: threading.Lock) -> Iterator[bool]:
-    taken = lock.acquire(blocking=False)
+    usual = gc.get_threshold()
+    if not 0 < usual[0] < _RARELY:  # collection is off, or another call has made it rare and will restore it
+        yield
+        return
+    gc.set_threshold(_RARELY)
     try:
-        yield taken
+        yield
     finally:
-        if taken:
-            lock.release()
+        gc.set_threshold(*usual)
 
 
 @contextmanager
-def _notice(wanted: bool) -> Iterator[None]:
+def _notice() -> Iterator[None]:
     """A line on standard error that is wiped when the wait ends. Logs and pipes never get it."""
-    if not wanted:
+    if not (_is_watched() and _speaking.acquire(blocking=False)):
         yield
         return
     shown = threading.Event()
@@ -61,6 +50,7 @@ def _notice(wanted: bool) -> Iterator[None]:
         timer.join()
         if shown.is_set():
             _write(f"\r{' ' * len(_NOTICE)}\r")
+        _speaking.release()
 
 
 def _is_watched() -> bool:

@@ -1,7 +1,7 @@
 """Least squares as a first stage: partialling out, centring and fitted values."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -21,33 +21,6 @@ from jaxeiv.engine.variance.influence import derivative_only
 OfRow = Callable[[Any], Float[Array, "_"]]
 
 
-@dataclass(frozen=True, eq=False)
-class _Shifted:
-    """The variables of a regression, as functions of one row or of a block. With an intercept they are shifted."""
-
-    raw_targets: OfRow
-    raw_regressors: OfRow
-    target_shift: Array
-    regressor_shift: Array
-    intercept: bool
-
-    def targets(self, row: Any) -> Array:
-        return shifted(_apply(self.raw_targets, row), self.target_shift)
-
-    def regressors(self, row: Any) -> Array:
-        return _kept(shifted(_apply(self.raw_regressors, row), self.regressor_shift))
-
-    def design(self, row: Any) -> Array:
-        regressors = self.regressors(row)
-        return jnp.concatenate([regressors, jnp.ones((int(self.intercept), *regressors.shape[1:]))])
-
-    def combine(self, row: Any, coefficients: Array) -> Array:
-        return _fitted(self.regressors(row), coefficients)
-
-    def residual(self, row: Any, coefficients: Array) -> Array:
-        return _residual(self.targets(row), self.regressors(row), coefficients)
-
-
 @jax.jit
 def _fitted(regressors: Float[Array, "r *b"], coefficients: Float[Array, "k ..."]) -> Array:
     """A coefficient beyond the regressors' is the intercept."""
@@ -63,8 +36,9 @@ def _residual(targets: Float[Array, "t *b"], regressors: Float[Array, "r *b"], c
     return _kept(targets - _fitted(regressors, coefficients))
 
 
-def _apply(fn: OfRow, row: Any) -> Array:
-    return jax.vmap(fn, -1, -1)(row) if row.y.ndim and not isinstance(fn, Columnwise) else fn(row)
+def _centred(fn: OfRow, origin: Array, row: Any) -> Array:
+    """``fn(row) - origin``, for one row or for a block."""
+    return shifted(jax.vmap(fn, -1, -1)(row) if row.y.ndim and not isinstance(fn, Columnwise) else fn(row), origin)
 
 
 def _kept(columns: Array) -> Array:
@@ -76,7 +50,11 @@ class _Fixed:
     """What influences take as constant, out of sight of pytree functions."""
 
     sample: Sample
-    variables: _Shifted
+    targets: OfRow
+    regressors: OfRow
+    target_shift: Array
+    regressor_shift: Array
+    intercept: bool
     moments: Array
     precision: Array
 
@@ -108,34 +86,36 @@ class Regression(eqx.Module):
 
     def regressors(self, row: Any) -> Float[Array, "r"]:
         """`design` without its constant."""
-        return self._fixed.variables.regressors(row)
+        return _kept(_centred(self._fixed.regressors, self._fixed.regressor_shift, row))
 
     def design(self, row: Any) -> Float[Array, "k"]:
         """The shifted regressors, then 1 if there is an intercept."""
-        return self._fixed.variables.design(row)
+        regressors = self.regressors(row)
+        return jnp.concatenate([regressors, jnp.ones((int(self._fixed.intercept), *regressors.shape[1:]))])
 
     def times_design(self, rows: Any, columns: Float[Array, "m b"]) -> list:
         """Terms for ``Outer(columns, design(rows))`` that spare the constant column. Put their means side by side."""
-        return [Outer(columns, self.regressors(rows)), *[columns] * self._fixed.variables.intercept]
+        return [Outer(columns, self.regressors(rows)), *[columns] * self._fixed.intercept]
 
     def combine(self, row: Any, coefficients: Float[Array, "k ..."]) -> Float[Array, "..."]:
         """``design(row) @ coefficients``, which is faster without the constant column."""
-        return self._fixed.variables.combine(row, coefficients)
+        return _fitted(self.regressors(row), coefficients)
 
     def residual(self, row: Any) -> Float[Array, "t"]:
         """The targets minus their fitted values."""
-        return self._fixed.variables.residual(row, self.coefficients)
+        targets = _centred(self._fixed.targets, self._fixed.target_shift, row)
+        return _residual(targets, self.regressors(row), self.coefficients)
 
     def fitted(self, row: Any) -> Float[Array, "t"]:
         """The fitted values, in the targets' own origin."""
-        return shifted(self.combine(row, self.coefficients), -self._fixed.variables.target_shift)
+        return shifted(self.combine(row, self.coefficients), -self._fixed.target_shift)
 
     def unshifted(self, mix: Float[Array, "t"], offset: Float[Array, "k"] | float = 0.0) -> Float[Array, "k"]:
         """The usual coefficients, intercept last, of the target ``mix @ targets + offset @ design``."""
-        coefficients, variables = self.coefficients @ mix + offset, self._fixed.variables
-        if not variables.intercept:
+        coefficients, fixed = self.coefficients @ mix + offset, self._fixed
+        if not fixed.intercept:
             return coefficients
-        return coefficients.at[-1].add(variables.target_shift @ mix - variables.regressor_shift @ coefficients[:-1])
+        return coefficients.at[-1].add(fixed.target_shift @ mix - fixed.regressor_shift @ coefficients[:-1])
 
     def with_slopes(self, slopes: Float[Array, "t-1"]) -> Float[Array, "t-1+k"]:
         """All the coefficients of a linear model, from a regression of ``(x, y)`` on the controls and slopes on ``x``.
@@ -150,7 +130,8 @@ class Regression(eqx.Module):
 
         # This regression's part in the rest is that of one target alone, the equation's error.
         def equations(rows: Any) -> Float[Array, "k b"]:
-            return self.design(rows) * combine(mix, self._fixed.variables.residual(rows, fixed.coefficients))[None]
+            residual = replace(self, coefficients=fixed.coefficients).residual(rows)
+            return self.design(rows) * combine(mix, residual)[None]
 
         score = sample.mean(Columnwise(equations), known=jnp.zeros(len(self.coefficients)))
         others = fixed.unshifted(jnp.append(-slopes, 1.0), derivative_only(self.precision @ score))
@@ -212,14 +193,12 @@ def regress(sample: Sample, targets: OfRow, regressors: OfRow, intercept: bool =
     target_shift, regressor_shift = sample.once(
         lambda: [fn(sample.pivot) if intercept else jnp.zeros_like(fn(sample.pivot)) for fn in (targets, regressors)]
     )
-    variables = _Shifted(targets, regressors, target_shift, regressor_shift, intercept)
-    r = len(variables.regressor_shift)
+    r = len(regressor_shift)
     k = r + intercept
 
     @Columnwise
     def products(rows: Any) -> tuple[Outer, Array]:
-        regressors = shifted(_apply(variables.raw_regressors, rows), variables.regressor_shift)
-        both = stored(jnp.concatenate([regressors, variables.targets(rows)]))
+        both = stored(jnp.vstack([_centred(regressors, regressor_shift, rows), _centred(targets, target_shift, rows)]))
         return Outer(both, both), both
 
     def with_constant(row: Any) -> Float[Array, "k"]:
@@ -236,11 +215,11 @@ def regress(sample: Sample, targets: OfRow, regressors: OfRow, intercept: bool =
         return moments, precision, coefficients, moments[k:, k:] - moments[k:, :k] @ coefficients, status
 
     moments, precision, coefficients, covariance, status = sample.once(least_squares)
+    fixed = _Fixed(sample, targets, regressors, target_shift, regressor_shift, intercept, moments, precision)
+    fit = Regression(coefficients, covariance, status, fixed)
 
-    residual = partial(variables.residual, coefficients=coefficients)
     # Influences come from the normal equations, whose terms are far smaller than those of the moment matrix.
-    equations = Columnwise(lambda rows: Outer(variables.design(rows), residual(rows)))
+    equations = Columnwise(lambda rows: Outer(fit.design(rows), fit.residual(rows)))
     score = sample.mean(equations, jnp.zeros_like(coefficients))
-    covariance = sample.mean(Columnwise(lambda rows: Outer(*[residual(rows)] * 2)), covariance)
-    fixed = _Fixed(sample, variables, moments, precision)
+    covariance = sample.mean(Columnwise(lambda rows: Outer(*[fit.residual(rows)] * 2)), covariance)
     return Regression(coefficients + derivative_only(precision @ score), covariance, status, fixed)

@@ -100,14 +100,9 @@ def scaled(columns: Float[Array, "m *b"], factor: Float[Array, "*b"]) -> Float[A
 
 
 @jax.jit
-def products(left: Float[Array, "a *b"], right: Float[Array, "c *b"]) -> Float[Array, "a c *b"]:
-    """The product of each variable on the left with each on the right."""
-    return repeated(left, len(right), 1) * repeated(right, len(left))
-
-
 def pairs(left: Float[Array, "a *b"], right: Float[Array, "c *b"]) -> Float[Array, "a*c *b"]:
-    """`products` as a list of variables, those of the first on the left first."""
-    return lax.collapse(products(left, right), 0, 2)
+    """The product of each variable on the left with each on the right, those of the first on the left first."""
+    return lax.collapse(repeated(left, len(right), 1) * repeated(right, len(left)), 0, 2)
 
 
 @jax.jit

@@ -14,7 +14,7 @@ _NEARLY_NORMAL = 1e5  # above it one term of the Cornish-Fisher series is exact 
 
 
 @jax.jit
-def t_quantile(level: float, df: Float[Array, "k"]) -> Float[Array, "k"]:
+def t_quantile(df: Float[Array, "k"], level: float) -> Float[Array, "k"]:
     """The quantile at a ``level`` above one half, by bisection on its logarithm."""
     finite = jax.lax.stop_gradient(jnp.minimum(df, _NEARLY_NORMAL))
 

@@ -38,14 +38,6 @@ def derivative_only(zeros: Array) -> Array:
 derivative_only.defjvp(lambda primals, tangents: (derivative_only(*primals), tangents[0]))
 
 
-class Linearized(NamedTuple):
-    """A result with its derivatives, which are those of the flattened ``value``."""
-
-    value: PyTree
-    aux: Any
-    influence: Influence
-
-
 class _Record(NamedTuple):
     """A perturbable value on the tape: a sum over rows of count * share ** power * term, or a bottleneck."""
 
@@ -188,12 +180,12 @@ class Tape:
         self.bottleneck(values)
         return None if before is None else partial(self._influence, before, self._recorded)
 
-    def linearize(self, fn: Callable[[], tuple[PyTree, Any]]) -> Linearized:
-        """``fn()``, which returns a result to differentiate and anything else."""
+    def linearize(self, fn: Callable[[], tuple[PyTree, Any]]) -> tuple[PyTree, Any, Influence]:
+        """``fn()``, which returns a result to differentiate and anything else; and the influences on that result."""
         tape: list[Any] = []
         with self._using(tape, fn):
             value, aux = fn()
-        return Linearized(value, aux, self._influence(tape, fn))
+        return value, aux, self._influence(tape, fn)
 
     def _influence(self, tape: list[Any], fn: Callable[[], tuple[PyTree, Any]]) -> Influence:
         records, reached = [entry for entry in tape if isinstance(entry, _Record)], set()

@@ -90,23 +90,13 @@ class Sandwich(NamedTuple):
         return jnp.where(jnp.isfinite(cholesky(margin).sum()), matrix, bound)
 
 
-class _RowSums(NamedTuple):
-    """A `Sandwich` in the making, without clusters."""
-
-    square: Float[Array, "k k"]
-    tails: Float[Array, "2 k"] | None
-    variances: Float[Array, "q"]
-    side: PyTree
-
-    @classmethod
-    def of(cls, scores: Scores, block: Block, table: Table) -> "_RowSums":
-        values, share, leverage, others, side = scores
-        values, weight = stored(values), block.count * share**2
-        tails = None if leverage is None else _tails(values, share, leverage, block.count)
-        return cls(cross(values, values, weight), tails, jnp.zeros(0) if others is None else others**2 @ weight, side)
-
-    def finish(self) -> Sandwich:
-        return Sandwich(block_diag(self.square, jnp.diag(self.variances))[None], self.tails, self.side)
+def _of_rows(scores: Scores, block: Block, _: Table) -> Sandwich:
+    """A block's part in a `Sandwich` without clusters."""
+    values, share, leverage, others, side = scores
+    values, weight = stored(values), block.count * share**2
+    tails = None if leverage is None else _tails(values, share, leverage, block.count)
+    variances = jnp.zeros(0) if others is None else others**2 @ weight
+    return Sandwich(block_diag(cross(values, values, weight), jnp.diag(variances))[None], tails, side)
 
 
 class _ClusterSums(NamedTuple):
@@ -135,9 +125,11 @@ class _ClusterSums(NamedTuple):
 
 def independent_sandwiches(table: Table, scores: Callable[[Block], PyTree]) -> Any:
     """For independent rows or clusters, a `Sandwich` for each `Scores` that ``scores`` returns, all from one pass."""
-    kind = _ClusterSums if table.slots else _RowSums
-    sums = table.sum(lambda b: jax.tree.map(lambda one: kind.of(one, b, table), scores(b), is_leaf=_is_scores))
-    return jax.tree.map(kind.finish, sums, is_leaf=lambda node: isinstance(node, kind))
+    part = _ClusterSums.of if table.slots else _of_rows
+    sums = table.sum(lambda b: jax.tree.map(lambda one: part(one, b, table), scores(b), is_leaf=_is_scores))
+    if not table.slots:
+        return sums
+    return jax.tree.map(_ClusterSums.finish, sums, is_leaf=lambda node: isinstance(node, _ClusterSums))
 
 
 def bartlett_sandwiches(table: Table, scores: Callable[[Block], PyTree], lags: Any, most: int) -> Any:
