@@ -56,10 +56,10 @@ def test_every_form_of_a_product_is_the_plain_one(wide, narrow):
 
     def forms(left, right, matrix, weight):
         fast = columns.cross(left, right, weight), columns.combine(matrix, left), columns.combine_lazily(matrix, left)
-        return *fast, columns.pairs(left, right), columns.add_up(columns.stored(left)), columns.scaled(left, weight)
+        return *fast, columns.pairs(left, right), columns.add_up(columns.stored(left))
 
     pairs = np.einsum("an,cn->acn", left, right).reshape(wide * narrow, 9)
-    expected = left * weight @ right.T, matrix @ left, matrix @ left, pairs, left.sum(0), left * weight
+    expected = left * weight @ right.T, matrix @ left, matrix @ left, pairs, left.sum(0)
     assert_same(jax.jit(forms)(left, right, matrix, weight), expected)
 
 

@@ -9,17 +9,7 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxeiv.engine.linalg import COLLINEAR, diagonal, inverse
 from jaxeiv.engine.primitives.regress import OfRow, Regression
-from jaxeiv.engine.rows.columns import (
-    Columnwise,
-    add_up,
-    combine,
-    combine_lazily,
-    pairs,
-    per_row,
-    repeated,
-    shifted,
-    stored,
-)
+from jaxeiv.engine.rows.columns import Columnwise, add_up, combine, combine_lazily, pairs, per_row, shifted, stored
 from jaxeiv.engine.rows.row import Row, drivers_of
 from jaxeiv.engine.rows.summands import Outer
 from jaxeiv.engine.sample import Sample
@@ -130,7 +120,7 @@ class Instruments:
         if len(on_generated):
             (partialled, centre), on_drivers = self._made_from, jnp.einsum("gpd,gq->pqd", self._bilinear, on_generated)
             by_residual = shifted(combine(on_drivers, self._drivers(row)), on_drivers @ centre)
-            total += add_up(by_residual * repeated(partialled.residual(row)[:-1], len(total), 1))
+            total += add_up(by_residual * partialled.residual(row)[:-1, None])
         return total - self._partialled.combine(row, self._products.on_controls @ coefficients)
 
     def _drivers(self, rows: Row) -> Float[Array, "d *b"]:
@@ -157,10 +147,10 @@ class Instruments:
             others = stored(jnp.concatenate([pairs(residual, self._drivers(rows)), self._outside(rows)]))
             squares = Outer(gross, gross), Outer(gross, residual)
             also = jax.vmap(alongside, -1, -1)(self._drivers(rows), residual[:-1])
-            return *squares, partialled.times_design(rows, others), also
+            return *squares, Outer(others, partialled.design(rows)), also
 
         square, cross, with_design, also = self._sample.mean(Columnwise(terms))
-        with_drivers, with_outside = jnp.split(jnp.column_stack(with_design), [(p + 1) * d])
+        with_drivers, with_outside = jnp.split(with_design, [(p + 1) * d])
         with_drivers = with_drivers.reshape(p + 1, d, len(partialled.precision))
         with_controls = jnp.concatenate([jnp.tensordot(self._bilinear, with_drivers[:-1]), with_outside])
         on_controls = partialled.precision @ with_controls.T

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxeiv.engine.primitives.bands import band_average, band_dummies, by_band, of_own_band
 from jaxeiv.engine.primitives.standardised import Standardised
-from jaxeiv.engine.rows.columns import Columnwise, add_up, combine, pairs, repeated, stored
+from jaxeiv.engine.rows.columns import Columnwise, add_up, combine, pairs, stored
 from jaxeiv.engine.rows.powers import Exponents, neighbours, polynomials, power_products
 from jaxeiv.engine.rows.row import Row
 from jaxeiv.engine.rows.summands import Outer
@@ -136,6 +136,6 @@ class MonomialMeans:
             z = self._z(rows)
             own = of_own_band(rows, polynomials(lax.collapse(on_monomials, 0, 2), z, self._exponents))
             by_variable = combine(on_design, stored(self._z.partialled.design(rows)))
-            return stored(own - add_up(by_variable * repeated(z, len(matrix), 1)))
+            return stored(own - add_up(by_variable * z[:, None]))
 
         return Columnwise(of_block)

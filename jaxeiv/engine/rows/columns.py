@@ -87,22 +87,10 @@ def add_up(columns: Float[Array, "m *b"]) -> Float[Array, "*b"]:
     return jnp.tensordot(jnp.ones(len(columns)), columns, 1)
 
 
-def repeated(columns: Array, times: int, axis: int = 0) -> Array:
-    """Copies along a new axis. Reverse mode adds up a stack elementwise, but a broadcast by a slow reduction."""
-    if 0 < times <= _FEW_TO_ADD:
-        return jnp.stack([columns] * times, axis)
-    return jnp.repeat(jnp.expand_dims(columns, axis), times, axis)
-
-
-def scaled(columns: Float[Array, "m *b"], factor: Float[Array, "*b"]) -> Float[Array, "m *b"]:
-    """Each variable times one more."""
-    return columns * repeated(factor, len(columns))
-
-
 @jax.jit
 def pairs(left: Float[Array, "a *b"], right: Float[Array, "c *b"]) -> Float[Array, "a*c *b"]:
     """The product of each variable on the left with each on the right, those of the first on the left first."""
-    return lax.collapse(repeated(left, len(right), 1) * repeated(right, len(left)), 0, 2)
+    return lax.collapse(left[:, None] * right[None], 0, 2)
 
 
 @jax.jit

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxeiv.engine.rows.columns import add_up, combine, per_row, repeated, scaled, stored
+from jaxeiv.engine.rows.columns import add_up, combine, per_row, stored
 
 Exponents = tuple[tuple[int, ...], ...]  # for each monomial, the power of each variable
 
@@ -32,7 +32,7 @@ def _powers(value: Float[Array, "*b"], exponents: tuple[int, ...]) -> Float[Arra
 @_powers.defjvp
 def _powers_jvp(exponents: tuple[int, ...], primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     lower = _powers(*primals, tuple(max(e - 1, 0) for e in exponents))
-    return _powers(*primals, exponents), scaled(per_row(np.array(exponents, dtype=float), lower) * lower, tangents[0])
+    return _powers(*primals, exponents), per_row(np.array(exponents, dtype=float), lower) * lower * tangents[0][None]
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(2,))
@@ -50,7 +50,7 @@ def _polynomials_jvp(
     raised = neighbours(exponents, np.eye(len(z), dtype=int), exponents).T
     lowered = jnp.swapaxes(coefficients[:, raised], 0, 1) * ((np.array(exponents).T + 1) * (raised >= 0))[:, None]
     monomials = stored(power_products(z, exponents))
-    by_z = add_up(combine(lowered, monomials) * repeated(tangents[1], len(coefficients), 1))
+    by_z = add_up(combine(lowered, monomials) * tangents[1][:, None])
     return combine(coefficients, monomials), combine(tangents[0], monomials) + by_z
 
 
