@@ -11,13 +11,12 @@ from jaxtyping import Array, Float
 
 from jaxeiv.engine.boundary.checks import as_array
 from jaxeiv.engine.boundary.labels import is_labelled
-from jaxeiv.engine.boundary.options import Labelled, TakesLabels, Targets
+from jaxeiv.engine.boundary.options import Labelled, Targets
 from jaxeiv.engine.boundary.snapshot import with_fields
 from jaxeiv.engine.errors import InputError
-from jaxeiv.engine.estimator import Estimator, Solution
+from jaxeiv.engine.estimator import Solution
 from jaxeiv.engine.linalg import general_inverse
 from jaxeiv.engine.primitives.linear_form import linear_form
-from jaxeiv.engine.result import Concern
 from jaxeiv.engine.rows.row import Row
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.status import Failure, Status
@@ -26,7 +25,7 @@ from jaxeiv.estimators.common.linear import partial_out
 from jaxeiv.estimators.common.signal import Noise, faint_signal, noisiest
 
 
-class Reliability(Estimator, TakesLabels):
+class Reliability(error_covariance.TakesErrorCov):
     """Subtract a known error covariance from the regressors' second moments (Fuller 1987; Stata's ``eivreg``).
 
     Give exactly one of the arguments. Standard errors take it as known. A dict, Series or frame is matched by its
@@ -61,9 +60,8 @@ class Reliability(Estimator, TakesLabels):
             raise InputError(f"reliability takes numbers, not {given!r}; for a column of variances use error_cov=")
         values = None if self.labelled and not is_labelled(given) else as_array(name, given).astype(float)
         self.reliability, self.error_cov = (values, None) if error_cov is None else (None, values)
-        if (
-            self.labelled is None or getattr(values, "ndim", 0) == 1
-        ):  # a frame's columns may be in another order than its rows
+        # A frame's columns may be in another order than its rows until it is matched.
+        if self.labelled is None or getattr(values, "ndim", 0) == 1:
             self._check_values()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -74,10 +72,6 @@ class Reliability(Estimator, TakesLabels):
             raise InputError(f"a reliability must be above 0 and at most 1, not {self.reliability.tolist()}")
         if isinstance(self.error_cov, np.ndarray):
             error_covariance.check_values(self.error_cov)
-
-    @property
-    def option_columns(self) -> list[str]:
-        return [] if self.labelled is None else self.labelled.columns
 
     def matched(self, targets: Targets) -> "Reliability":
         if (option := self.labelled) is None:
@@ -98,26 +92,19 @@ class Reliability(Estimator, TakesLabels):
             return
         error_covariance.check_shape(self.error_cov, p)
 
-    def row_data(self, p: int) -> Array | None:
-        return self.error_cov if error_covariance.is_by_row(self.error_cov, p) else None
-
-    def with_row_data(self, data: Any) -> "Reliability":
-        return eqx.tree_at(lambda self: self.error_cov, self, data, is_leaf=lambda leaf: leaf is None)
-
     def for_demeaned(self, x: list[np.ndarray], weights: np.ndarray | None, kept: np.ndarray) -> "Reliability":
         """Each row is given what is left of its errors' variances. A reliability stays only for messages.
 
         It is a share of the variance before demeaning, as it is with dummies.
         """
-        p = len(x)
-        if self.reliability is not None:
-            columns = np.array(x).T
-            squares = (columns - np.average(columns, axis=0, weights=weights)) ** 2
-            # Both the variance and the share are estimated, so each row has a part in both, and in no product of them.
-            share = np.average(kept, weights=weights)
-            parts = share * squares + np.outer(kept - share, np.average(squares, axis=0, weights=weights))
-            return self.with_row_data(((1 - np.ravel(self.reliability)) * parts)[:, :, None] * np.eye(p))
-        return self.with_row_data(error_covariance.after_demeaning(self.error_cov, p, kept))
+        if self.reliability is None:
+            return super().for_demeaned(x, weights, kept)
+        columns = np.array(x).T
+        squares = (columns - np.average(columns, axis=0, weights=weights)) ** 2
+        # Both the variance and the share are estimated, so each row has a part in both, and in no product of them.
+        share = np.average(kept, weights=weights)
+        parts = share * squares + np.outer(kept - share, np.average(squares, axis=0, weights=weights))
+        return self.with_row_data(((1 - np.ravel(self.reliability)) * parts)[:, :, None] * np.eye(len(x)))
 
     def notes_on_effects(self, share: float) -> list[str]:
         return [
@@ -125,52 +112,38 @@ class Reliability(Estimator, TakesLabels):
             'is with dummies. If the errors are independent, leave out demeaning="plain".'
         ]
 
-    def _own_errors(self, sample: Sample, row: Row) -> Float[Array, "p p"]:
-        """A row's part in the errors' covariance. A variance has no first-order dependence on the mean."""
-        if row.extra is not None:
-            return row.extra.reshape(len(row.x), len(row.x))
-        if self.reliability is not None:
-            return jnp.diag((1 - self.reliability) * (row.x - sample.pivot.x) ** 2)
-        return error_covariance.as_matrix(self.error_cov)
-
-    def _error_covariance(self, sample: Sample) -> Float[Array, "p p"]:
-        pivot = sample.pivot
-        if pivot.extra is not None:
-            return sample.mean(partial(self._own_errors, sample), known=self._own_errors(sample, pivot))
-        if self.reliability is not None:
-            return jnp.diag((1 - self.reliability) * sample.mean(lambda row: (row.x - pivot.x) ** 2))
-        return self._own_errors(sample, pivot)
-
     def solve(self, sample: Sample) -> Solution:
+        def variances(row: Row) -> Float[Array, "p"]:
+            """A row's part in those of the errors. A variance has no first-order dependence on the mean."""
+            return (1 - self.reliability) * (row.x - sample.pivot.x) ** 2
+
         partialled, status = partial_out(sample)
-        within, error = partialled.covariance[:-1, :-1], self._error_covariance(sample)
+        if self.error_cov is None:
+            of_row, error = lambda row: jnp.diag(variances(row)), jnp.diag(sample.mean(variances))
+        else:
+            of_row = partial(error_covariance.in_row, self.error_cov)
+            error = error_covariance.average(sample, self.error_cov)
+        within = partialled.covariance[:-1, :-1]
         slopes = general_inverse(within - error) @ partialled.covariance[:-1, -1]
         noise = sample.once(lambda: noisiest(within, error))
-
-        def diagnose() -> dict[str, Concern]:
-            errors = partial(self._own_errors, sample)
-            return {"weak": faint_signal(sample, noise, lambda row: partialled.residual(row)[:-1], errors, "stated")}
-
         return Solution(
             partialled.with_slopes(slopes),
             status=status & sample.once(lambda: self._feasibility(noise, within, error)),
-            diagnose=diagnose,
+            diagnose=lambda: {"weak": faint_signal(sample, noise, partialled.residual, of_row, "stated")},
             linear_form=lambda: linear_form(partialled, slopes),
         )
 
     def _feasibility(self, noise: Noise, within: Float[Array, "p p"], error: Float[Array, "p p"]) -> Status:
         """Whether the errors leave some true variance in every combination of the partialled regressors."""
-        feasible, worst = noise.share < 1, noise.column
         if self.reliability is None:
-            valid = Status.require(noise.is_valid, Failure.BAD_OPTION)
-            return valid & Status.require(feasible, Failure.ERROR_TOO_LARGE, worst, 1 / noise.share)
+            return noise.status
         # The least reliability that would do for this column, with the others as given if they leave any room.
-        within, error = jax.lax.stop_gradient((within, error))
+        worst, (within, error) = noise.column, jax.lax.stop_gradient((within, error))
         others = error.at[worst, worst].set(0.0)
         spare = 1 / general_inverse(within - (noisiest(within, others).share < 1) * others)[worst, worst]
         least = 1 - spare * (1 - jnp.atleast_1d(self.reliability)[worst]) / error[worst, worst]
         valid = Status.require(noise.is_valid & jnp.all(self.reliability > 0), Failure.BAD_OPTION)
-        return valid & Status.require(feasible, Failure.RELIABILITY_TOO_LOW, worst, least)
+        return valid & Status.require(noise.share < 1, Failure.RELIABILITY_TOO_LOW, worst, least)
 
     def __str__(self) -> str:
         if not isinstance(self.reliability, np.ndarray):

@@ -1,13 +1,44 @@
 """The option ``error_cov``: variances, a matrix, or either for each row."""
 
-from typing import Any
+from typing import Any, Self
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxeiv.engine.boundary.options import Labelled, Targets
+from jaxeiv.engine.boundary.options import Labelled, TakesLabels, Targets
+from jaxeiv.engine.boundary.snapshot import with_fields
 from jaxeiv.engine.errors import InputError
+from jaxeiv.engine.estimator import Estimator
+from jaxeiv.engine.rows.row import FullRow, Row
+from jaxeiv.engine.sample import Sample
+
+
+class TakesErrorCov(Estimator, TakesLabels):
+    """An estimator whose ``error_cov`` may be None, name columns, or have values for each row."""
+
+    error_cov: eqx.AbstractVar[Any]
+    labelled: eqx.AbstractVar[Labelled | None]
+
+    @property
+    def option_columns(self) -> list[str]:
+        return [] if self.labelled is None else self.labelled.columns
+
+    def row_data(self, p: int) -> Array | None:
+        cov = self.error_cov
+        return cov if cov is not None and (cov.ndim == 3 or cov.ndim == 1 and p == 1 and len(cov) > 1) else None
+
+    def with_row_data(self, data: Any) -> Self:
+        return with_fields(self, {"error_cov": data})
+
+    def for_demeaned(self, x: list[np.ndarray], weights: np.ndarray | None, kept: np.ndarray) -> Self:
+        """Each row is given what is left of its errors' covariance."""
+        if self.error_cov is None:
+            return self
+        cov, p = np.asarray(self.error_cov), len(x)
+        matrices = cov.reshape(-1, p, p) if cov.ndim > 1 or p == 1 else np.diag(np.ravel(cov))
+        return self.with_row_data(kept[:, None, None] * matrices)
 
 
 def check_values(cov: np.ndarray) -> None:
@@ -29,10 +60,6 @@ def check_shape(cov: Any, p: int) -> None:
         )
 
 
-def is_by_row(cov: Any, p: int) -> bool:
-    return cov is not None and (cov.ndim == 3 or cov.ndim == 1 and p == 1 and len(cov) > 1)
-
-
 def from_labels(option: Labelled, targets: Targets) -> Any:
     """The option's values in the order of the terms, and of the rows if it has some for each."""
     if (by_row := option.for_rows(targets)) is None:
@@ -40,14 +67,14 @@ def from_labels(option: Labelled, targets: Targets) -> Any:
     return by_row[:, 0] if by_row.shape[1] == 1 else by_row[:, :, None] * np.eye(by_row.shape[1])
 
 
-def as_matrix(cov: Any) -> Float[Array, "p p"]:
-    """One that is the same for all rows."""
+def in_row(cov: Any, row: Row | FullRow) -> Float[Array, "p p"]:
+    """The matrix for one row. An option with values for each row arrives as `Row.extra`."""
+    if row.extra is not None:
+        return row.extra.reshape(len(row.x), len(row.x))
     return jnp.asarray(cov) if cov.ndim == 2 else jnp.diag(jnp.atleast_1d(cov))
 
 
-def after_demeaning(cov: Any, p: int, kept: np.ndarray) -> Float[np.ndarray, "n p p"]:
-    """What is left in each row, which has ``kept`` a share of its errors' variance."""
-    cov = np.asarray(cov)
-    return kept[:, None, None] * (
-        cov.reshape(-1, p, p) if is_by_row(cov, p) or cov.ndim == 2 else np.diag(np.ravel(cov))
-    )
+def average(sample: Sample, cov: Any) -> Float[Array, "p p"]:
+    """The mean of `in_row`."""
+    known = in_row(cov, sample.pivot)
+    return known if sample.pivot.extra is None else sample.mean(lambda row: in_row(cov, row), known)

@@ -5,13 +5,18 @@ from jaxtyping import Array, Bool, Float
 
 from jaxeiv.engine.linalg import whitener
 from jaxeiv.engine.primitives.regress import Regression, regress
-from jaxeiv.engine.result import Test
+from jaxeiv.engine.result import Concern, Test
 from jaxeiv.engine.rows.row import Row
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.variance.concerns import WEAK_F
 from jaxeiv.engine.variance.diagnostics import effective_f, rank_test, weakest_direction
 
 USELESS_NULL = "the instruments do not predict the regressors"
+_WEAK = (
+    "The instruments are weak: the first-stage F statistic, robust or effective, is below 10, or there are too few "
+    "clusters to compute it. The data then say little about the curve, and neither the estimate nor its "
+    "interval can be trusted."
+)
 
 
 def regress_on_instruments(sample: Sample) -> Regression:
@@ -28,7 +33,7 @@ def is_weak(sample: Sample, robust: Test, effective: Float[Array, ""]) -> Bool[A
     return ~((robust.statistic >= WEAK_F) & (effective * (1 - lost) >= WEAK_F))
 
 
-def first_stage_strength(sample: Sample, first: Regression) -> tuple[Test, Bool[Array, ""]]:
+def first_stage_strength(sample: Sample, first: Regression) -> tuple[Test, Concern]:
     """The robust F statistic of the outside instruments, and whether they are weak or cannot be tested.
 
     Both are for the combination of ``x`` that they predict worst. ``first`` is `regress_on_instruments`.
@@ -42,4 +47,4 @@ def first_stage_strength(sample: Sample, first: Regression) -> tuple[Test, Bool[
 
     noise = sample.covariance(influence)
     test = rank_test(*stage, lambda _: noise, sample.units, USELESS_NULL)
-    return test, is_weak(sample, test, effective_f(*stage, noise, whitener(stage[1])[0]))
+    return test, Concern(is_weak(sample, test, effective_f(*stage, noise, whitener(stage[1])[0])), _WEAK)

@@ -11,6 +11,7 @@ from jaxeiv.engine.primitives.regress import OfRow
 from jaxeiv.engine.result import Concern
 from jaxeiv.engine.rows.row import Row
 from jaxeiv.engine.sample import Sample
+from jaxeiv.engine.status import Failure, Status
 from jaxeiv.engine.variance.concerns import WEAK_F
 
 _NEAR_LIMIT = (
@@ -34,6 +35,12 @@ class Noise(NamedTuple):
     column: Int[Array, ""]
     is_valid: Bool[Array, ""]
 
+    @property
+    def status(self) -> Status:
+        """Whether stated errors are possible, and leave some true variance in every combination."""
+        valid = Status.require(self.is_valid, Failure.BAD_OPTION)
+        return valid & Status.require(self.share < 1, Failure.ERROR_TOO_LARGE, self.column, 1 / self.share)
+
 
 def noisiest(total: Float[Array, "k k"], error: Float[Array, "k k"]) -> Noise:
     """From the regressors' covariance, and the errors' part of it."""
@@ -44,16 +51,16 @@ def noisiest(total: Float[Array, "k k"], error: Float[Array, "k k"]) -> Noise:
     return Noise(direction, shares[-1], jnp.argmax(direction**2 * jnp.diag(error)), shares[0] > -1e-10)
 
 
-def faint_signal(sample: Sample, noise: Noise, regressors: OfRow, errors: OfRow, source: str) -> Concern:
+def faint_signal(sample: Sample, noise: Noise, variables: OfRow, errors: OfRow, source: str) -> Concern:
     """Raised if the true variance is under half of the total, and within about three standard errors of 0.
 
-    ``errors`` gives a row's part in the errors' covariance, for the first p of its ``regressors``.
+    ``variables`` begin with a row's regressors. ``errors`` gives its part in the error covariance of the first p.
     """
     direction, left = noise.direction, 1 - noise.share
 
     def centred_signal(row: Row) -> Float[Array, "1"]:
         own = direction[: len(error := errors(row))]
-        return ((direction @ regressors(row)) ** 2 - own @ error @ own - left)[None]
+        return ((direction @ variables(row)[: len(direction)]) ** 2 - own @ error @ own - left)[None]
 
     faint = left**2 < WEAK_F * sample.covariance(centred_signal)[0, 0]
     return Concern((left < 0.5) & faint, _NEAR_LIMIT.format(source))

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxeiv.engine.primitives.regress import Regression
 from jaxeiv.engine.result import Concern, Test
@@ -15,12 +15,6 @@ from jaxeiv.engine.status import Failure, Status
 from jaxeiv.engine.variance.concerns import WEAK_F
 from jaxeiv.estimators.common.first_stage import first_stage_strength, regress_on_instruments
 from jaxeiv.estimators.common.tolerances import CONSTANT, REPRODUCED
-
-_WEAK = (
-    "The instruments are weak: the first-stage F statistic, robust or effective, is below 10, or there are too few "
-    "clusters to compute it. The data then say little about the curve, and neither the estimate nor its "
-    "interval can be trusted."
-)
 
 
 class FirstStage(NamedTuple):
@@ -39,7 +33,7 @@ class FirstStage(NamedTuple):
     correlation: Float[Array, "p p"]
     size: Float[Array, ""]
     strength: Test
-    weak: Bool[Array, ""]
+    weak: Concern
     status: Status
     standardised: Callable[[Row], Float[Array, "p"]]  # v, less its centre and over its scale
 
@@ -49,7 +43,7 @@ class FirstStage(NamedTuple):
         return jnp.where(self.strength.df > 0, jnp.maximum(1 - self.strength.statistic / WEAK_F, 0.0), 0.0)
 
     def findings(self) -> dict[str, Test | Concern]:
-        return {"strength": self.strength, "weak": Concern(self.weak, _WEAK)}
+        return {"strength": self.strength, "weak": self.weak}
 
 
 def first_stage(sample: Sample) -> FirstStage:

@@ -62,7 +62,7 @@ class SieveConditions:
         self._nodes, self._weights, self._hermite = _quadrature(len(first.scale), terms)
         self._root = cholesky(first.regression.covariance / 2)  # until the search says more, u is half of r
         self._tabulated = len(first.scale) == 1 and not len(sample.pivot.controls)
-        self._outcomes = _Outcomes.fit(sample, first.regression, self._instruments)
+        self._outcomes = _Outcomes(sample, first.regression, self._instruments)
         self.observed, self.noise = sample.mean(self._observed_terms)
         self.gram, self.size = self._outcomes.gram, self._hermite.shape[1]
         self.moments = None if self._tabulated else self._implied_terms
@@ -139,42 +139,35 @@ class SieveConditions:
         return jax.vmap(lambda v: self._integrals(params, v, jnp.zeros(0)))(self._places[:, None])
 
 
-class _Outcomes(NamedTuple):
+class _Outcomes:
     """Outcomes whose means given ``v`` are those of ``y`` and ``ry``, rid of the noise that the data can predict.
 
     The residual ``r = x - v`` has mean 0 given ``v``. So any multiple of it can be taken off ``y``, and any function
     of ``v`` can be taken off ``y`` in ``ry``. Regressions on the instruments choose both.
     """
 
-    gram: Float[Array, "q q"]
-    level: Float[Array, "q"]  # the coefficients of y less the origin
-    product: Float[Array, "q p"]  # those of r times the residual of y
-    precision: Float[Array, "p p"]  # of r
-    origin: Float[Array, ""]
-
-    @classmethod
-    def fit(cls, sample: Sample, first: Regression, instruments: Callable[[Row], Array]) -> "_Outcomes":
-        origin = sample.pivot.y
+    def __init__(self, sample: Sample, first: Regression, instruments: Callable[[Row], Array]) -> None:
+        self._origin, self._precision_of_r = sample.pivot.y, inverse(first.covariance)[0]
 
         def with_outcome(row: Row) -> tuple[Outer, Outer]:
             own = instruments(row)
-            return Outer(own, own), Outer(own, row.y[None] - origin)
+            return Outer(own, own), Outer(own, row.y[None] - self._origin)
 
         gram, cross = sample.mean(with_outcome)
-        gram *= 1 + 1e-9 * jnp.eye(len(gram))  # a discrete instrument makes the polynomials collinear
-        precision = inverse(gram)[0]
-        level = precision @ cross[:, 0]
+        self.gram = gram * (1 + 1e-9 * jnp.eye(len(gram)))  # a discrete instrument makes the polynomials collinear
+        precision = inverse(self.gram)[0]
+        self._level = precision @ cross[:, 0]  # the coefficients of y less the origin
 
         def with_product(row: Row) -> Outer:
             own = instruments(row)
-            return Outer(own, first.residual(row) * (row.y - origin - level @ own))
+            return Outer(own, first.residual(row) * (row.y - self._origin - self._level @ own))
 
-        return cls(gram, level, precision @ sample.mean(with_product), inverse(first.covariance)[0], origin)
+        self._product = precision @ sample.mean(with_product)  # those of r times the residual of y
 
     def of(self, instruments: Float[Array, "q"], y: Array, residual: Float[Array, "p"]) -> tuple[Array, Array]:
         """A row's ``1 + p`` outcomes, and what the instruments leave unexplained of them."""
-        level, product = self.origin + self.level @ instruments, self.product.T @ instruments
-        predictable = sum(product * (self.precision @ residual))
+        level, product = self._origin + self._level @ instruments, self._product.T @ instruments
+        predictable = sum(product * (self._precision_of_r @ residual))
         outcomes = jnp.append(y - predictable, residual * (y - level))
         return outcomes, outcomes - jnp.append(level, product)
 

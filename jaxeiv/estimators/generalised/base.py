@@ -1,4 +1,8 @@
-"""What the estimators of generalised linear models share: a family, and the way from a root to a `Solution`."""
+"""What the estimators of generalised linear models share: a family, and the way from a root to a `Solution`.
+
+Each estimator writes a score for one row, has an `IndexModel` solve it, and returns a `Corrected`. What it knows of
+the errors comes from `ClassicalErrors` (a known covariance, or replicates) or from `Validated` (true values).
+"""
 
 from abc import abstractmethod
 from collections.abc import Callable, Collection, Mapping
@@ -10,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxeiv.engine.boundary.checks import require_choice
 from jaxeiv.engine.boundary.snapshot import with_fields
 from jaxeiv.engine.estimator import Estimator, Solution
 from jaxeiv.engine.primitives.index_equations import Scalar, WeightedDesign, index_leverage
@@ -64,10 +69,14 @@ class Corrected:
 class Generalised(Estimator):
     """A generalised linear model. With ``marginal`` set, its parameters are average marginal effects."""
 
-    family: str = eqx.field(static=True)
-    marginal: bool = eqx.field(static=True, repr=False)
+    family: str = eqx.field(static=True, default="linear")
+    marginal: bool = eqx.field(static=True, repr=False, init=False)
 
     heavy_tailed: ClassVar[bool] = True
+
+    def __init__(self, family: str = "linear") -> None:
+        require_choice("family", family, tuple(FAMILIES))
+        self.family, self.marginal = family, False
 
     @property
     def outcome_family(self) -> Family:  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -94,7 +103,7 @@ class Generalised(Estimator):
             found.textbook,
             found.details,
             found.leverage,
-            lambda: found.model.linear_form(found.roots),
+            linear_form=lambda: found.model.linear_form(found.roots),
         )
 
     def _outcome_in_range(self, sample: Sample) -> Status:
@@ -114,7 +123,7 @@ class Generalised(Estimator):
 
     def uncorrected(self) -> "Generalised":
         """The estimator that fits this one's model to ``x`` as it was measured."""
-        return Uncorrected(self.family, False)
+        return Uncorrected(self.family)
 
     def predict(self, params: Array, x: Float[Array, "p"], controls: Float[Array, "k"], intercept: bool) -> Array:
         return self.outcome_family.mean(super().predict(params, x, controls, intercept))
@@ -144,4 +153,4 @@ class Uncorrected(Generalised):
                 dispersion = sample.mean(lambda row: (row.y - model.index(roots.thetas[0], row)) ** 2)
             return dispersion * matrix @ roots.response @ matrix.T / sample.nobs
 
-        return Corrected(model, roots, status & roots.status(), textbook=from_information)
+        return Corrected(model, roots, status & roots.status, textbook=from_information)

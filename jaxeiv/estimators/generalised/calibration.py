@@ -14,6 +14,7 @@ from jaxeiv.engine.primitives.index_equations import WeightedDesign
 from jaxeiv.engine.result import Concern, Test
 from jaxeiv.engine.rows.row import FullRow
 from jaxeiv.engine.sample import Sample
+from jaxeiv.engine.status import Status
 from jaxeiv.engine.variance.concerns import WEAK_F
 from jaxeiv.engine.variance.diagnostics import rank_test
 from jaxeiv.estimators.common import papers
@@ -62,7 +63,7 @@ class Calibration(WithErrors):
         [ 0.9  0.5 -0.5] [ 1.   0.5 -0.5]
     """
 
-    demeaned: bool = eqx.field(static=True, repr=False)
+    demeaned: bool = eqx.field(static=True, repr=False, init=False)
 
     accepts: ClassVar[tuple[str, ...]] = (*WithErrors.accepts, "truth", "validation", "probability")
     citation: ClassVar[str] = papers.CARROLL_AND_OTHERS
@@ -84,18 +85,19 @@ class Calibration(WithErrors):
 
     def _from_errors(self, sample: Sample) -> Corrected:
         errors, measured = self._errors(sample)
+        expected, status = errors.expected, Status.success()
         if self.demeaned:  # the true values' variance then differs between rows, so all must be shrunk alike
-            errors = replace(errors, single=errors.average, factor=lambda _: jnp.ones_like(errors.average))
+            expected = replace(errors, covariance=lambda _: errors.average).expected
         elif self.error_cov is None:
-            errors = by_number_of_measurements(sample, errors)
-        model = replace(measured, regressors=lambda row: errors.expected(row) - measured.origin)
+            expected, status = by_number_of_measurements(sample, errors)
+        model = replace(measured, regressors=lambda row: expected(row) - measured.origin)
         roots = model.solve(model.likelihood_score)
 
         def diagnose() -> dict[str, Test | Concern]:
-            gain = (errors.within - errors.average) @ inverse(errors.within)[0]
+            gain = errors.signal @ inverse(errors.within)[0]
             return errors.diagnose() | self._about_bias(model, roots, gain, gain @ errors.average)
 
-        return Corrected(model, roots, errors.status & roots.status(), errors.extras, diagnose)
+        return Corrected(model, roots, errors.status & status & roots.status, errors.extras, diagnose)
 
     def _from_truth(self, sample: Sample) -> Corrected:
         partialled, status = partial_out(sample)
@@ -128,11 +130,11 @@ class Calibration(WithErrors):
             findings |= validated.about_sampling(
                 lambda row: location_and_spread(partialled.residual(row), variances), "the outcome or a measurement"
             )
-            findings |= validated.about_size(model.size) | validated.about_rare_labels(outcome_too=False)
+            findings |= validated.about_size(model.size, outcome_too=False)
             return findings | self._about_bias(model, roots, fixed[:p].T, line.covariance)
 
         status &= validated.status & independent_columns(line.moments[:k, :k], measured.gram)
-        status &= independent_columns(model.gram, measured.gram) & roots.status()
+        status &= independent_columns(model.gram, measured.gram) & roots.status
         extras = {"reliability": validated.reliability, "calibration_slope": jnp.diag(line.coefficients[:p])}
         calibration = WeightedDesign(measured.regressors, validated.weight, line.precision)
         return Corrected(model, roots, status, extras, diagnose, earlier=(calibration,))
@@ -148,7 +150,7 @@ class Calibration(WithErrors):
             bias = slopes * (slopes @ unexplained @ slopes) / (2 * _LATENT_VARIANCE[self.family])
         score = _CORRECT_THE_SCORE.format(in_family("CorrectedScore", self.family)) * (self.family != "probit")
         message = _BIASED.format(score, in_family("PredictionPowered", self.family))
-        return {"approximate": Concern(jnp.any(4 * bias**2 > model.model_variances(roots)), message)}
+        return {"approximate": Concern(model.is_noticeable(bias, roots), message)}
 
 
 def _bias_from_skewness(model: IndexModel, slopes: Array, gain: Array, unexplained: Array) -> Float[Array, "p"]:

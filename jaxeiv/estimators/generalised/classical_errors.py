@@ -1,7 +1,7 @@
 """Additive errors whose covariance is known, or estimated from replicates (Carroll and others 2006, §4.4)."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -15,14 +15,13 @@ from jaxeiv.engine.rows.row import FullRow
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.status import Failure, Status
 from jaxeiv.engine.variance.diagnostics import distance_test
-from jaxeiv.estimators.common.error_covariance import as_matrix
+from jaxeiv.estimators.common import error_covariance
 from jaxeiv.estimators.common.linear import partial_out
 from jaxeiv.estimators.common.readings import readings, replicates_made
 from jaxeiv.estimators.common.signal import faint_signal, noisiest
+from jaxeiv.estimators.common.tolerances import CLEARLY, COPY
 
-_CLEARLY = 0.001  # a p-value
 _NOTICEABLE = 0.01  # a squared difference of means, as a share of the error variance
-_COPY = 1e-12  # of a regressor's variance: errors this small mean that its replicates are copies
 _MEANS_DIFFER = (
     "The repeated measurements have clearly different means, so they are not replicates of one value, and the error "
     "variance may be overstated. Check that they have the same units and transformation, and subtract any shift. In a "
@@ -37,21 +36,15 @@ class ClassicalErrors:
 
     Attributes:
         measured: A row's mean measurement.
-        residual: The same, net of the controls.
-        single: The covariance of one measurement's error, if it is estimated, and otherwise ones.
-        factor: What multiplies each entry of that in a row's `covariance`.
-        average: The mean of `covariance`.
-        signal: The true values' covariance, net of the controls.
+        covariance: That of its error.
+        average: The mean of ``covariance``.
         partialled: The regression of the mean measurement and y on the controls.
         diagnose: Tests and concerns.
     """
 
     measured: OfRow
-    residual: OfRow
-    single: Float[Array, "p p"]
-    factor: Callable[[FullRow], Float[Array, "p p"]]
+    covariance: Callable[[FullRow], Float[Array, "p p"]]
     average: Float[Array, "p p"]
-    signal: Float[Array, "p p"]
     partialled: Regression
     extras: dict[str, Array]
     status: Status
@@ -62,9 +55,10 @@ class ClassicalErrors:
         """The measurements' covariance, net of the controls."""
         return self.partialled.covariance[:-1, :-1]
 
-    def covariance(self, row: FullRow) -> Float[Array, "p p"]:
-        """That of the error in the row's mean measurement."""
-        return self.single * self.factor(row)
+    @property
+    def signal(self) -> Float[Array, "p p"]:
+        """The true values' covariance, net of the controls."""
+        return self.within - self.average
 
     def along(self, slopes: Float[Array, "p"], row: FullRow) -> tuple[Float[Array, "p"], Float[Array, ""]]:
         """The covariance of the errors with the error of the index, and that one's variance."""
@@ -73,8 +67,12 @@ class ClassicalErrors:
 
     def expected(self, row: FullRow) -> Float[Array, "p"]:
         """The best linear predictor of the true values, from the measurements and the controls."""
+        return self.measured(row) - self.error_given(self.partialled.residual(row)[:-1], self.signal, row)
+
+    def error_given(self, residual: Float[Array, "p"], signal: Float[Array, "p p"], row: FullRow) -> Float[Array, "p"]:
+        """That of the error, from the measurement's ``residual``, whose true part has the covariance ``signal``."""
         own = self.covariance(row)
-        return self.measured(row) - own @ solve_small(self.signal + own, self.residual(row))
+        return own @ solve_small(signal + own, residual)
 
     def unexplained(self, slopes: Float[Array, "p"], row: FullRow) -> Float[Array, ""]:
         """The variance of the true index around the one at `expected`."""
@@ -83,29 +81,16 @@ class ClassicalErrors:
 
 
 def known_errors(sample: Sample, error_cov: ArrayLike) -> ClassicalErrors:
-    """Those of ``x`` itself. An ``error_cov`` for each row is read from `Row.extra`."""
-    pivot, (partialled, status) = sample.pivot, partial_out(sample)
-    within = partialled.covariance[:-1, :-1]
-
-    def residual(row: FullRow) -> Float[Array, "p"]:
-        return partialled.residual(row)[:-1]
-
-    def covariance(row: FullRow) -> Float[Array, "p p"]:
-        return as_matrix(error_cov) if row.extra is None else row.extra.reshape(within.shape)
-
-    average = covariance(pivot) if pivot.extra is None else sample.mean(covariance, known=covariance(pivot))
-    noise = sample.once(lambda: noisiest(within, average))
-    status &= Status.require(noise.is_valid, Failure.BAD_OPTION)
-    status &= Status.require(noise.share < 1, Failure.ERROR_TOO_LARGE, noise.column, 1 / noise.share)
+    """Those of ``x`` itself."""
+    (partialled, status), covariance = partial_out(sample), partial(error_covariance.in_row, error_cov)
+    average = error_covariance.average(sample, error_cov)
+    noise = sample.once(lambda: noisiest(partialled.covariance[:-1, :-1], average))
 
     def diagnose() -> dict[str, Test | Concern]:
-        return {"weak": faint_signal(sample, noise, residual, covariance, "stated")}
+        return {"weak": faint_signal(sample, noise, partialled.residual, covariance, "stated")}
 
-    extras = {"reliability": 1 - jnp.diag(average) / sample.mean(lambda row: (row.x - pivot.x) ** 2)}
-    ones, signal = jnp.ones_like(average), within - average
-    return ClassicalErrors(
-        lambda row: row.x, residual, ones, covariance, average, signal, partialled, extras, status, diagnose
-    )
+    extras = {"reliability": 1 - jnp.diag(average) / sample.mean(lambda row: (row.x - sample.pivot.x) ** 2)}
+    return ClassicalErrors(lambda row: row.x, covariance, average, partialled, extras, status & noise.status, diagnose)
 
 
 class _Measured(NamedTuple):
@@ -166,48 +151,36 @@ def replicated_errors(sample: Sample, own_means: bool) -> ClassicalErrors:
     partialled, status = partial_out(sample, lambda row: jnp.append(measure(row).mean, row.y))
     within = partialled.covariance[:-1, :-1]
 
-    noise, separate = sample.once(lambda: noisiest(within, average)), error_variance > _COPY * second
+    noise, separate = sample.once(lambda: noisiest(within, average)), error_variance > COPY * second
     status &= Status.require(jnp.all(jnp.diag(replicated)), Failure.NOT_REPLICATED, jnp.argmin(jnp.diag(replicated)))
     status &= Status.require(jnp.all(separate), Failure.REPLICATE_IS_COPY, jnp.argmin(separate))
     status &= Status.require(noise.share < 1, Failure.REPLICATES_DISAGREE, noise.column, noise.share)
 
-    def residual(row: FullRow) -> Float[Array, "p"]:
-        return partialled.residual(row)[:-1]
+    def covariance(row: FullRow) -> Float[Array, "p p"]:
+        return single * measure(row).share
 
     def part_in_average(row: FullRow) -> Float[Array, "p p"]:
+        """A row's part in ``average``, directly and through the estimate of ``single``."""
         own = measure(row)
-        return single * own.share + share / degrees * (own.squares - single * own.degrees)
+        return covariance(row) + share / degrees * (own.squares - single * own.degrees)
 
     def diagnose() -> dict[str, Test | Concern]:
-        findings: dict[str, Test | Concern] = {
-            "weak": faint_signal(sample, noise, residual, part_in_average, "estimated")
-        }
+        weak = faint_signal(sample, noise, partialled.residual, part_in_average, "estimated")
         if own_means:
-            return findings
+            return {"weak": weak}
         variance = sample.covariance(lambda row: jnp.concatenate([gap for gap, _ in _gaps(row, shifts)]) / made.ravel())
         null = "the repeated measurements have the same mean"
         test = distance_test(shifts.ravel(), jnp.zeros((shifts.size, 0)), variance, sample.units, null)
-        differ = jnp.any(shifts**2 > _NOTICEABLE * error_variance[None]) & (test.pvalue < _CLEARLY)
-        return findings | {"equal_means": test, "means_differ": Concern(differ, _MEANS_DIFFER)}
+        differ = jnp.any(shifts**2 > _NOTICEABLE * error_variance[None]) & (test.pvalue < CLEARLY)
+        return {"weak": weak, "equal_means": test, "means_differ": Concern(differ, _MEANS_DIFFER)}
 
     signal = second - centre**2 - jnp.diag(average)
     extras = {"reliability": signal / (signal + error_variance * kept), "error_variance": error_variance}
-    return ClassicalErrors(
-        lambda row: measure(row).mean,
-        residual,
-        single,
-        lambda row: measure(row).share,
-        average,
-        within - average,
-        partialled,
-        extras,
-        status,
-        diagnose,
-    )
+    return ClassicalErrors(lambda row: measure(row).mean, covariance, average, partialled, extras, status, diagnose)
 
 
-def by_number_of_measurements(sample: Sample, errors: ClassicalErrors) -> ClassicalErrors:
-    """``errors`` with the true values' moments taken from rows that are weighted by their numbers of measurements."""
+def by_number_of_measurements(sample: Sample, errors: ClassicalErrors) -> tuple[OfRow, Status]:
+    """`ClassicalErrors.expected`, with the true values' moments from rows weighted by their numbers of measurements."""
     controls, origin = errors.partialled, sample.pivot.x * sample.intercept
 
     def weight(row: FullRow) -> Float[Array, ""]:
@@ -217,11 +190,11 @@ def by_number_of_measurements(sample: Sample, errors: ClassicalErrors) -> Classi
         return lambda row: jnp.sqrt(weight(row)) * fn(row)
 
     line = regress(sample, weighted(lambda row: errors.measured(row) - origin), weighted(controls.design), False)
-    factor, total = sample.mean(lambda row: (weight(row) * errors.factor(row), weight(row)))
-    signal = (line.covariance - errors.single * factor) / total
-    return replace(
-        errors,
-        signal=signal,
-        residual=lambda row: errors.measured(row) - origin - controls.combine(row, line.coefficients),
-        status=errors.status & Status.require(jnp.isfinite(cholesky(signal).sum()), Failure.REPLICATES_DISAGREE, 0, 1),
-    )
+    error, total = sample.mean(lambda row: (weight(row) * errors.covariance(row), weight(row)))
+    signal = (line.covariance - error) / total
+
+    def expected(row: FullRow) -> Float[Array, "p"]:
+        residual = errors.measured(row) - origin - controls.combine(row, line.coefficients)
+        return errors.measured(row) - errors.error_given(residual, signal, row)
+
+    return expected, Status.require(jnp.isfinite(cholesky(signal).sum()), Failure.REPLICATES_DISAGREE, 0, 1)

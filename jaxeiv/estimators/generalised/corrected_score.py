@@ -73,7 +73,7 @@ class CorrectedScore(WithErrors):
             return errors.diagnose() | ({} if self.linear else stray)
 
         derivative = partial(derivative_at_truth, errors, model)
-        return Corrected(model, roots, status & roots.status(), errors.extras, diagnose, derivative_at_truth=derivative)
+        return Corrected(model, roots, status & roots.status, errors.extras, diagnose, derivative_at_truth=derivative)
 
 
 def _corrected_score(

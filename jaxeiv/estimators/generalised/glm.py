@@ -2,10 +2,8 @@
 
 from typing import ClassVar
 
-from jaxeiv.engine.boundary.checks import require_choice
 from jaxeiv.estimators.common import papers
 from jaxeiv.estimators.generalised.base import Uncorrected
-from jaxeiv.moments.scores import FAMILIES
 
 
 class GLM(Uncorrected):
@@ -27,10 +25,6 @@ class GLM(Uncorrected):
     equivariant: ClassVar[bool] = True
     citation: ClassVar[str] = papers.NELDER_WEDDERBURN
     command_help: ClassVar[str | None] = "family=linear|logit|probit|poisson, with no correction"
-
-    def __init__(self, family: str = "linear") -> None:
-        require_choice("family", family, tuple(FAMILIES))
-        self.family, self.marginal = family, False
 
     def __str__(self) -> str:
         return f"GLM({self.family})"

@@ -25,36 +25,21 @@ _NO_MOVE = 1e-6  # of a row's index along a direction, relative to the typical m
 
 
 class Roots(NamedTuple):
-    """Solutions at several settings, for the centred regressors.
+    """Solutions for the centred regressors, at several settings of a score, such as the share of error corrected.
 
     Attributes:
         thetas: Those that were kept, with their influences.
         setting: That of the first of those.
         response: Minus the inverse Jacobian there.
         score: From the slopes, the index of the controls and a row, the score there.
-        found: Whether the first setting, kept or not, has a root.
-        complete: Whether all have.
-        separated: Whether the data show that the first has none.
-        unlogged: Whether the offset looks like an exposure in place of its logarithm.
+        status: Why a setting, kept or not, has no root. For any but the first, that is ``NO_CORRECTED_ROOT``.
     """
 
     thetas: Float[Array, "kept k"]
     setting: Scalar
     response: Float[Array, "k k"]
     score: Callable[[Array, Array, FullRow], Terms]
-    found: Bool[Array, ""]
-    complete: Bool[Array, ""]
-    separated: Bool[Array, ""]
-    unlogged: Bool[Array, ""]
-
-    def status(self, otherwise: Failure = Failure.NO_CORRECTED_ROOT) -> Status:
-        """``otherwise`` is the failure if only a later setting has no root."""
-        return (
-            Status.require(~self.separated, Failure.SEPARATION)
-            & Status.require(self.found | ~self.unlogged, Failure.OFFSET_NOT_LOGGED)
-            & Status.require(self.found, Failure.NO_MAXIMUM)
-            & Status.require(self.complete, otherwise)
-        )
+    status: Status
 
 
 @dataclass(frozen=True)
@@ -104,9 +89,6 @@ class IndexModel:
     def index(self, theta: Float[Array, "k"], row: FullRow) -> Scalar:
         return self.combine(row, theta) + row.offset.sum()
 
-    def index_of_controls(self, theta: Float[Array, "k"], row: FullRow) -> Scalar:
-        return self.partialled.combine(row, theta[self.p :]) + row.offset.sum()
-
     def params(self, theta: Float[Array, "k"]) -> Float[Array, "k"]:
         """The coefficients of the variables as they were given."""
         if not self.sample.intercept:
@@ -155,9 +137,12 @@ class IndexModel:
             directions = jnp.stack([path.first.theta, path.first.step])
             return lax.cond(path.first.found, lambda: no, lambda: self._separates(likelihood, directions))
 
-        separated, setting = no if linear else sample.detached(separates), path.settings[0]
-        verdicts = path.first.found, path.complete, separated, unlogged
-        return Roots(path.thetas, setting, -path.inverses[0], partial(in_main_rows, setting), *verdicts)
+        setting = path.settings[0]
+        status = Status.success() if linear else Status.require(~sample.detached(separates), Failure.SEPARATION)
+        status &= Status.require(path.first.found | ~unlogged, Failure.OFFSET_NOT_LOGGED)
+        status &= Status.require(path.first.found, Failure.NO_MAXIMUM)
+        status &= Status.require(path.complete, Failure.NO_CORRECTED_ROOT)
+        return Roots(path.thetas, setting, -path.inverses[0], partial(in_main_rows, setting), status)
 
     def weighted_design(self, roots: Roots) -> WeightedDesign:
         """That of the weighted least squares which a Newton step amounts to."""
@@ -174,10 +159,10 @@ class IndexModel:
 
         return LinearForm(jax.jacfwd(self.params)(roots.thetas[0]), of_row)
 
-    def model_variances(self, roots: Roots) -> Float[Array, "p"]:
-        """The slopes' variances if the family's own variance holds, as a yardstick for a bias."""
+    def is_noticeable(self, bias: Float[Array, "p"], roots: Roots) -> Bool[Array, ""]:
+        """Whether a slope's ``bias`` is over half the standard error that the family's own variance implies."""
         dispersion = self.partialled.covariance[-1, -1] if self.family.highest is None else 1.0
-        return dispersion * jnp.abs(jnp.diag(roots.response)[: self.p]) / self.sample.nobs
+        return jnp.any(4 * bias**2 > dispersion * jnp.abs(jnp.diag(roots.response)[: self.p]) / self.sample.nobs)
 
     def _residual_and_weight(self, roots: Roots, row: FullRow) -> tuple[Scalar, Scalar]:
         slopes, others = jnp.split(roots.thetas[0], [self.p])
@@ -201,9 +186,10 @@ class IndexModel:
         return jnp.append(zeros[1:], self._level - self.sample.pivot.offset.sum()) if self.sample.intercept else zeros
 
     def _safe_start(self) -> tuple[Float[Array, "k"], Bool[Array, ""]]:
-        """A start from which Newton's method does not leap to where the likelihood is flat; and `Roots.unlogged`.
+        """A start from which Newton's method does not leap to where the likelihood is flat.
 
-        For a probability that is an index of 0. For a count it is the index that gives the outcome's total.
+        For a probability that is an index of 0. For a count it is the index that gives the outcome's total. The second
+        result is whether the offset looks like an exposure in place of its logarithm.
         """
         pivot, excess = self.sample.pivot, 0.0
         if len(pivot.offset):

@@ -2,14 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxeiv.engine.boundary.checks import as_array, require_choice
+from jaxeiv.engine.boundary.checks import as_array
 from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.primitives.index_equations import Scalar, Terms
 from jaxeiv.engine.result import Concern, Test
@@ -24,7 +24,6 @@ from jaxeiv.estimators.generalised.advice import in_family
 from jaxeiv.estimators.generalised.base import Corrected, Generalised
 from jaxeiv.estimators.generalised.index_model import IndexModel, mean_of_main_rows
 from jaxeiv.estimators.generalised.validated import Validated, check_probability, or_measured, relative_weight
-from jaxeiv.moments.scores import FAMILIES
 
 _FEWEST_EACH = 15
 _FEW = (
@@ -39,13 +38,6 @@ _RARE = (
     "After the correction, the share of one true value is within about three standard errors of 0, so the estimate is "
     "unstable and its interval unreliable. Check the error rates."
 )
-
-
-class _Rates(NamedTuple):
-    sensitivity: Any
-    specificity: Any
-    status: Status
-    diagnose: Callable[[], dict[str, Test | Concern]] = dict
 
 
 class Misclassified(Generalised):
@@ -66,8 +58,8 @@ class Misclassified(Generalised):
         [ 0.9  0.5 -0.5] [ 1.   0.5 -0.5]
     """
 
-    sensitivity: Any
-    specificity: Any
+    sensitivity: Any = None
+    specificity: Any = None
 
     accepts: ClassVar[tuple[str, ...]] = ("controls", "truth", "validation", "probability", "offset")
     classical_errors: ClassVar[bool] = False
@@ -76,10 +68,9 @@ class Misclassified(Generalised):
     command_help: ClassVar[str | None] = "family=logit; needs sensitivity=0.9,specificity=0.8 or --truth"
 
     def __init__(self, family: str = "linear", sensitivity: Any = None, specificity: Any = None) -> None:
-        require_choice("family", family, tuple(FAMILIES))
+        super().__init__(family)
         if (sensitivity is None) != (specificity is None):
             raise InputError("give both sensitivity= and specificity=, or neither of them and " + argument("truth"))
-        self.family, self.marginal = family, False
         self.sensitivity, self.specificity = _rate("sensitivity", sensitivity), _rate("specificity", specificity)
         rates = self.sensitivity, self.specificity
         if all(isinstance(rate, np.ndarray) for rate in rates) and sum(rates) <= 1:
@@ -104,9 +95,12 @@ class Misclassified(Generalised):
     def _corrected(self, sample: Sample) -> Corrected:
         partialled, status = partial_out(sample)
         measured = IndexModel.of(sample, self.outcome_family, partialled)
-        known = _Rates(self.sensitivity, self.specificity, Status.success())
-        rates = _estimated_rates(measured) if self.sensitivity is None else known
-        false_positives, gain = 1 - rates.specificity, rates.sensitivity + rates.specificity - 1
+        rates, about_rates = (self.sensitivity, self.specificity), dict
+        if self.sensitivity is None:
+            rates, estimable, about_rates = _estimated_rates(measured)
+            status &= estimable
+        sensitivity, specificity = rates
+        false_positives, gain = 1 - specificity, sensitivity + specificity - 1
         values = jnp.array([0.0, 1.0]) - measured.origin[0]
 
         def unbiased(recorded: Array) -> Array:
@@ -121,8 +115,8 @@ class Misclassified(Generalised):
             return (values[0] * at_zero + values[1] * at_one)[None], at_zero + at_one
 
         def derivative(theta: Array, row: FullRow) -> Scalar:
-            index, one = measured.index_of_controls(theta, row), unbiased(row.x[0])
-            at_zero, at_one = (jax.grad(measured.family.mean)(index + theta[0] * value) for value in values)
+            index, one = measured.index(theta, row._replace(x=jnp.zeros(1))), unbiased(row.x[0])
+            at_zero, at_one = map(jax.grad(measured.family.mean), (index, index + theta[0]))
             return (1 - one) * at_zero + one * at_one
 
         model = replace(measured, regressors=lambda row: unbiased(row.x) - measured.origin)
@@ -131,21 +125,21 @@ class Misclassified(Generalised):
         prevalence = unbiased(recorded)
 
         others = sample.count(lambda row: _is_other(row.x[0]) | _is_other(or_measured(row.truth, row.x)[0]))
-        status = Status.require(others == 0, Failure.NOT_BINARY, others) & status & rates.status
-        status &= Status.require(jnp.maximum(rates.sensitivity, rates.specificity) <= 1, Failure.BAD_OPTION)
-        status &= Status.require(gain > 0, Failure.NO_BETTER_THAN_CHANCE, rates.sensitivity, rates.specificity)
+        status = Status.require(others == 0, Failure.NOT_BINARY, others) & status
+        status &= Status.require(jnp.maximum(sensitivity, specificity) <= 1, Failure.BAD_OPTION)
+        status &= Status.require(gain > 0, Failure.NO_BETTER_THAN_CHANCE, sensitivity, specificity)
         status &= Status.require((prevalence > 0) & (prevalence < 1), Failure.RATES_CONTRADICTED, recorded, prevalence)
 
         def diagnose() -> dict[str, Test | Concern]:
             variance = recorded * (1 - recorded) / gain**2 / sample.nobs
             rare = jnp.minimum(prevalence, 1 - prevalence) ** 2 < WEAK_F * variance
-            return rates.diagnose() | {"rare": Concern(rare, _RARE)}
+            return about_rates() | {"rare": Concern(rare, _RARE)}
 
         reliability = gain**2 * prevalence * (1 - prevalence) / (recorded * (1 - recorded))
         extras = {"reliability": reliability[None], "prevalence": prevalence}
         if self.sensitivity is None:
-            extras |= {"sensitivity": rates.sensitivity, "specificity": rates.specificity}
-        status &= roots.status(Failure.NO_MIXTURE)
+            extras |= {"sensitivity": sensitivity, "specificity": specificity}
+        status &= Status.require(roots.status.code != Failure.NO_CORRECTED_ROOT, Failure.NO_MIXTURE) & roots.status
         return Corrected(model, roots, status, extras, diagnose, derivative_at_truth=derivative)
 
 
@@ -162,7 +156,8 @@ def _is_other(values: Array) -> Array:
     return (values != 0) & (values != 1)
 
 
-def _estimated_rates(model: IndexModel) -> _Rates:
+def _estimated_rates(model: IndexModel) -> tuple[Array, Status, Callable[[], dict[str, Test | Concern]]]:
+    """The sensitivity and specificity in the validated rows, with their status and their diagnostics."""
     sample, validated = model.sample, Validated.of(model.sample, 2)
 
     def classes(row: FullRow) -> Array:
@@ -193,4 +188,4 @@ def _estimated_rates(model: IndexModel) -> _Rates:
         return findings | validated.about_sampling(recorded, "the recorded label")
 
     status = validated.status & Status.require(totals.min() > 0, Failure.COLLINEAR_WHEN_VALIDATED)
-    return _Rates(rates[0], rates[1], status, diagnose)
+    return rates, status, diagnose

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxeiv.engine.boundary.checks import require_choice
 from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.estimator import Names
 from jaxeiv.engine.linalg import cholesky, has_variance, inverse
@@ -33,7 +32,6 @@ from jaxeiv.estimators.generalised.validated import (
     location_and_spread,
     or_measured,
 )
-from jaxeiv.moments.scores import FAMILIES
 
 _LEAST_WEIGHT = 0.001  # the share of its weight that any part of the validated rows must keep
 _UNPOWERED = (
@@ -69,10 +67,6 @@ class PredictionPowered(Generalised):
     citation: ClassVar[str] = papers.ANGELOPOULOS_EGAMI
     command_help: ClassVar[str | None] = "family=logit; needs --truth, takes --probability"
 
-    def __init__(self, family: str = "linear") -> None:
-        require_choice("family", family, tuple(FAMILIES))
-        self.family, self.marginal = family, False
-
     def check(self, widths: dict[str, int], intercept: bool) -> None:
         if not (widths.get("truth") or widths.get("true_outcome")):
             raise InputError(f"{self} needs truth" + other_sources(self.family, "replicate"))
@@ -81,7 +75,10 @@ class PredictionPowered(Generalised):
         return [f"{name}[{term}]" for term in ([names.y] if name == "outcome_reliability" else names.x)]
 
     def _corrected(self, sample: Sample) -> Corrected:
-        """Taking Λ s̃ off the validated rows' score s, with Λ from regressing s on s̃, only changes their weights."""
+        """Solve the validated rows' score s, less Λ times their excess of the predictions' score s̃ over all rows'.
+
+        With Λ from regressing s on s̃, that only changes the validated rows' weights: see `_balancing_weights`.
+        """
         partialled, status = partial_out(sample)
         predicted = IndexModel.of(sample, self.outcome_family, partialled)
         validated, naive = Validated.of(sample, predicted.size), predicted.solve(predicted.likelihood_score)
@@ -116,14 +113,15 @@ class PredictionPowered(Generalised):
                 lambda row: location_and_spread(regressors_and_outcome(row) - centre, variances),
                 "the outcome or a prediction",
             )
-            findings |= validated.about_size(model.size) | validated.about_rare_labels(outcome_too=True)
+            findings |= validated.about_size(model.size, outcome_too=True)
             return findings | {
                 UNSEEN: Concern(jnp.array(False), _UNSEEN),
                 "unpowered": Concern(~powered, _UNPOWERED),
             }
 
-        status &= validated.status & independent_columns(model.gram, predicted.gram) & naive.status()
-        status &= Status.require(~roots.separated, Failure.SEPARATION_WHEN_VALIDATED, validated.count) & roots.status()
+        status &= validated.status & independent_columns(model.gram, predicted.gram) & naive.status
+        separated = roots.status.code == Failure.SEPARATION
+        status &= Status.require(~separated, Failure.SEPARATION_WHEN_VALIDATED, validated.count) & roots.status
         extras = {"reliability": validated.reliability[:p], "outcome_reliability": validated.reliability[p:]}
         extras = {name: value for name, value in extras.items() if value.size}
         details = {LEAST_VARIANCE: _least_variances(validated, model, roots)} if self.family == "linear" else {}

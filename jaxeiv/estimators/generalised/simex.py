@@ -51,7 +51,7 @@ class SIMEX(WithErrors):
         [ 0.9  0.5 -0.5] [ 1.   0.5 -0.5]
     """
 
-    extrapolant: str = eqx.field(static=True)
+    extrapolant: str = eqx.field(static=True, default="quadratic")
 
     citation: ClassVar[str] = papers.COOK_STEFANSKI
     command_help: ClassVar[str | None] = "family=logit, extrapolant=quadratic; needs error_cov=0.25 or --replicate"
@@ -70,17 +70,17 @@ class SIMEX(WithErrors):
         def diagnose() -> dict[str, Test | Concern]:
             bias = _linear_bias(errors, at_no_error, path[0])
             consistent = f"{in_family('CorrectedScore', self.family)}, or " * (self.family != "probit")
-            large = jnp.any(4 * bias**2 > model.model_variances(roots))
+            large = model.is_noticeable(bias, roots)
             return errors.diagnose() | {"approximate": Concern(large, _BIASED.format(consistent))}
 
         return Corrected(
             model,
             roots,
-            errors.status & roots.status(),
+            errors.status & roots.status,
             errors.extras,
             diagnose,
-            jnp.dot(at_no_error, roots.thetas),
-            partial(derivative_at_truth, errors, model),
+            extrapolated=jnp.dot(at_no_error, roots.thetas),
+            derivative_at_truth=partial(derivative_at_truth, errors, model),
             details={"added_error": jnp.asarray(_ADDED), "slopes": path, "extrapolant": jnp.dot(fitting, path)},
         )
 

@@ -16,12 +16,12 @@ from jaxeiv.engine.rows.row import FullRow
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.status import Failure, Status
 from jaxeiv.engine.variance.diagnostics import distance_test
+from jaxeiv.estimators.common.tolerances import CLEARLY
 from jaxeiv.estimators.generalised.advice import in_family
 
 _FEWEST, _FEWEST_EACH = 30, 10
 _FEWEST_RARE, _FEWEST_RARE_OUTCOMES = 10, 5
 _FURTHEST = 3.0  # in standard deviations
-_CLEARLY = 0.001  # a p-value
 _FEW = (
     "Few rows are validated (under 30, or under 10 for each parameter{}), so the correction is noisy and the intervals "
     "may be too short. Validate more rows, or use fewer terms."
@@ -90,22 +90,13 @@ class Validated:
     def of(cls, sample: Sample, parameters: Array | int) -> "Validated":
         """For a stage that has so many ``parameters``."""
 
-        def faults(row: FullRow) -> tuple[Array, ...]:
-            known, chance = ~jnp.isnan(_truths(row)), row.probability
-            every, impossible = known.all(), jnp.any((chance <= 0) | (chance > 1))
-            return every, known.any() & ~every, impossible, jnp.any(chance == 1) & ~every
+        def tallies(row: FullRow) -> tuple[Array, ...]:
+            known, chance, weight = ~jnp.isnan(_truths(row)), row.probability, relative_weight(row)
+            every, true = known.all(), jnp.concatenate([row.truth, or_measured(row.true_outcome, row.y[None])])
+            faults = known.any() & ~every, jnp.any((chance <= 0) | (chance > 1)), jnp.any(chance == 1) & ~every
+            return every, *faults, weight, weight**2, jnp.stack([true != 0, true != 1]) * is_validated(row)
 
-        def sizes(row: FullRow) -> tuple[Array, ...]:
-            true = jnp.concatenate([row.truth, or_measured(row.true_outcome, row.y[None])])
-            return (
-                relative_weight(row),
-                relative_weight(row) ** 2,
-                jnp.stack([true != 0, true != 1]) * is_validated(row),
-            )
-
-        count, partly, impossible, certain, weights, squared, unusual = sample.count(
-            lambda row: faults(row) + sizes(row)
-        )
+        count, partly, impossible, certain, weights, squared, unusual = sample.count(tallies)
         status = Status.require(partly == 0, Failure.PARTLY_VALIDATED, partly)
         status &= Status.require(impossible == 0, Failure.BAD_PROBABILITY, impossible)
         status &= Status.require(certain == 0, Failure.CERTAIN_BUT_NOT_VALIDATED, certain)
@@ -144,17 +135,15 @@ class Validated:
 
         return regress(self.sample, weighted(targets), weighted(design), intercept=False)
 
-    def about_size(self, parameters: Array | int) -> dict[str, Test | Concern]:
+    def about_size(self, parameters: Array | int, outcome_too: bool) -> dict[str, Test | Concern]:
+        """Whether the rows are few, and whether a true value is nearly always 0 or nearly always 1 in them."""
         few = self.effective < jnp.maximum(_FEWEST, _FEWEST_EACH * parameters)
         unequal = ", after allowing for their unequal probabilities" * len(self.sample.pivot.probability)
-        return {"few_validated": Concern(few, _FEW.format(unequal))}
-
-    def about_rare_labels(self, outcome_too: bool) -> dict[str, Test | Concern]:
-        """Whether a true value is nearly always 0, or nearly always 1. With very few rows, that says nothing more."""
         unusual = self.unusual.min(0)
         fewest = jnp.array([*[_FEWEST_RARE] * (len(unusual) - 1), _FEWEST_RARE_OUTCOMES * outcome_too])
+        # With very few rows, a rare value says nothing more than that they are few.
         rare = jnp.any(unusual < jnp.minimum(fewest, self.count / 2)) & (self.count < self.sample.nobs)
-        return {"rare_label": Concern(rare, _RARE)}
+        return {"few_validated": Concern(few, _FEW.format(unequal)), "rare_label": Concern(rare, _RARE)}
 
     def about_sampling(self, columns: OfRow, subject: str) -> dict[str, Test | Concern]:
         """Whether the weighted validated rows have the means of all rows, in ``columns`` that are near to centred.
@@ -184,7 +173,7 @@ class Validated:
         trust = 1 / 3 if sample.spread_is_covariance and not sample.clustered else 1.0
         test = _cautious_test(gaps, observed, expected, trust, "the validated rows represent all rows")
         message = _NOT_RANDOM.format(", weighted by their probabilities," * given, subject)
-        return {"sampling": test, "not_random": Concern(test.pvalue < _CLEARLY, message)}
+        return {"sampling": test, "not_random": Concern(test.pvalue < CLEARLY, message)}
 
     def about_errors(self, controls: Regression, family: str, controls_too: bool) -> dict[str, Test | Concern]:
         """Whether the measurements are unrelated to y, given the true values and the regressors of ``controls``.
@@ -218,7 +207,7 @@ class Validated:
         pvalue = jnp.maximum(test.pvalue, _cautious_test(slopes.ravel(), restricted, homoskedastic, 1.0, null).pvalue)
         flawed = jnp.any(self.reliability < 1 - 1e-9)  # without errors, the test would be of rounding
         message = _DIFFERENTIAL.format(" or the controls" * controls_too, in_family("PredictionPowered", family))
-        return {"nondifferential": test, "differential": Concern(flawed & (pvalue < _CLEARLY), message)}
+        return {"nondifferential": test, "differential": Concern(flawed & (pvalue < CLEARLY), message)}
 
 
 def location_and_spread(columns: Float[Array, "p+1"], variances: Float[Array, "p+1"]) -> Float[Array, "3p+2"]:

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxeiv.engine.boundary.checks import as_array, require_choice
+from jaxeiv.engine.boundary.checks import as_array
 from jaxeiv.engine.boundary.labels import is_labelled
-from jaxeiv.engine.boundary.options import Labelled, TakesLabels, Targets
+from jaxeiv.engine.boundary.options import Labelled, Targets
 from jaxeiv.engine.boundary.snapshot import with_fields
 from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.rows.row import FullRow
@@ -21,10 +21,10 @@ from jaxeiv.estimators.generalised.advice import other_sources
 from jaxeiv.estimators.generalised.base import Generalised
 from jaxeiv.estimators.generalised.classical_errors import ClassicalErrors, known_errors, replicated_errors
 from jaxeiv.estimators.generalised.index_model import IndexModel
-from jaxeiv.moments.scores import FAMILIES, normal_mean
+from jaxeiv.moments.scores import normal_mean
 
 
-class WithErrors(Generalised, TakesLabels):
+class WithErrors(Generalised, error_covariance.TakesErrorCov):
     """A generalised linear model whose regressors have additive errors."""
 
     error_cov: Any
@@ -34,8 +34,7 @@ class WithErrors(Generalised, TakesLabels):
     replicate_rule: ClassVar[str] = "any"
 
     def __init__(self, family: str = "linear", error_cov: Any = None) -> None:
-        require_choice("family", family, tuple(FAMILIES))
-        self.family, self.marginal = family, False
+        super().__init__(family)
         self.labelled = Labelled.of("error_cov", error_cov)
         unknown = error_cov is None or self.labelled and not is_labelled(error_cov)
         self.error_cov = (
@@ -44,10 +43,6 @@ class WithErrors(Generalised, TakesLabels):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({name: value for name, value in state.items() if name != "kept"})  # a field in format 2
-
-    @property
-    def option_columns(self) -> list[str]:
-        return [] if self.labelled is None else self.labelled.columns
 
     def matched(self, targets: Targets) -> Self:
         if self.labelled is None:
@@ -71,17 +66,6 @@ class WithErrors(Generalised, TakesLabels):
             raise InputError(f"{self} would ignore one of {' and '.join(given)}; give only one")
         if self.error_cov is not None:
             error_covariance.check_shape(self.error_cov, widths["x"])
-
-    def row_data(self, p: int) -> Array | None:
-        return self.error_cov if error_covariance.is_by_row(self.error_cov, p) else None
-
-    def with_row_data(self, data: Any) -> Self:
-        return with_fields(self, {"error_cov": data})
-
-    def for_demeaned(self, x: list[np.ndarray], weights: np.ndarray | None, kept: np.ndarray) -> Self:
-        if self.error_cov is None:
-            return self
-        return self.with_row_data(error_covariance.after_demeaning(self.error_cov, len(x), kept))
 
     def _errors(self, sample: Sample) -> tuple[ClassicalErrors, IndexModel]:
         """The errors, and the model in the mean measurements."""

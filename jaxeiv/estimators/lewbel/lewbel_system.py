@@ -1,6 +1,7 @@
 """Identification through heteroskedasticity in a simultaneous system (Lewbel 2012)."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -14,7 +15,6 @@ from jaxeiv.engine.compiling.users_code import Functions, TakesFunctions
 from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.estimator import Estimator, Names, Solution
 from jaxeiv.engine.linalg import inverse
-from jaxeiv.engine.primitives.regress import Regression
 from jaxeiv.engine.pytrees import as_parameters, leaf_labels
 from jaxeiv.engine.sample import Sample
 from jaxeiv.estimators.common import papers
@@ -112,7 +112,15 @@ class LewbelSystem(Estimator, TakesFunctions):
         if self.means is not None:
             return solve_with_means(sample, self.means, self.init, self.branch, self.uncorrelated, self.triangular)
         reduced, status = partial_out(sample)
-        slopes, found = self._slopes(sample, reduced)
+        # Two-step GMM on Corollary 3, with the coefficients and the drivers' means concentrated out.
+        system = SlopeConditions(sample, reduced, self.uncorrelated, self.excluded, self.triangular)
+        branch = self.branch if self._two_roots else None
+        slopes, found = system.root_on(branch) if branch else system.only_root()
+        if sample.first_order:
+            slopes = system.with_textbook_influences(slopes)
+        diagnose = partial(system.findings, slopes, branch)
+
+        # Given the slopes, the other coefficients follow from the reduced form.
         slopes = sample.bottleneck(slopes)
         first = reduced.unshifted(jnp.stack([-slopes[0], 1.0]))
         mix, offset, absent = jnp.stack([1.0, -slopes[1]]), 0.0, np.array(self.excluded, dtype=int)
@@ -121,16 +129,7 @@ class LewbelSystem(Estimator, TakesFunctions):
             offset = -precision @ inverse(precision[absent])[0] @ reduced.coefficients[absent] @ mix
         second = reduced.unshifted(mix, offset)[np.setdiff1d(np.arange(len(first)), absent)]
         params = jnp.concatenate([slopes[:1], first, slopes[1 : 2 - self.triangular], second])
-        return Solution(params, status=status & found.status, diagnose=found.diagnose)
-
-    def _slopes(self, sample: Sample, reduced: Regression) -> tuple[Float[Array, "2"], Solution]:
-        """Two-step GMM on Corollary 3, with the coefficients and the drivers' means concentrated out."""
-        system = SlopeConditions(sample, reduced, self.uncorrelated, self.excluded, self.triangular)
-        slopes, status = system.on_branch(self.branch) if self._two_roots else system.only_root()
-        if sample.first_order:
-            slopes = system.with_textbook_influences(slopes)
-        branch = self.branch if self._two_roots else None
-        return slopes, Solution(None, status=status, diagnose=lambda: system.findings(slopes, branch))
+        return Solution(params, status=status & found, diagnose=diagnose)
 
     def labels(self, names: Names) -> list[str]:
         y, (x,) = names.y, names.x

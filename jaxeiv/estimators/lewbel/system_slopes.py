@@ -36,7 +36,7 @@ class SlopeConditions:
         count = self._variances.count + len(excluded)
         self._enough = enough_units(sample, jnp.where(count > self._free.stop, count, -1))  # to weight them
 
-    def on_branch(self, branch: str) -> tuple[Float[Array, "2"], Status]:
+    def root_on(self, branch: str) -> tuple[Float[Array, "2"], Status]:
         """One of the two roots: those of the combination of squares and products that is least predictable."""
         combination = self._variances.least_predictable()
         if self._overidentified:
@@ -70,8 +70,7 @@ class SlopeConditions:
         found, jacobian = self._variances.strength(slopes, branch is not None), self._jacobian(slopes)
         covariance = self._sample.covariance(self._influence(error_product(slopes), slopes[1]))
         if self._overidentified:
-            test = distance_test(self._conditions(slopes), jacobian, covariance, self._sample.units)
-            found["overid"] = test
+            found["overid"] = distance_test(self._conditions(slopes), jacobian, covariance, self._sample.units)
         if branch is not None:
             bread = inverse(jacobian.T @ inverse(covariance)[0] @ jacobian)[0]
             found["branch"] = doubt_of_branch(slopes, bread, branch)

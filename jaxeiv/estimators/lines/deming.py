@@ -91,8 +91,7 @@ class Deming(Estimator, TakesLabels):
             return jnp.diag(relative) * (mix @ partialled.residual(row)) ** 2 / own_variance
 
         def diagnose() -> dict[str, Concern]:
-            noise = noisiest(within, error)
-            return {"weak": faint_signal(sample, noise, lambda row: partialled.residual(row)[:-1], errors, "estimated")}
+            return {"weak": faint_signal(sample, noisiest(within, error), partialled.residual, errors, "estimated")}
 
         used = p + sample.number_of_controls + sample.intercept + sample.absorbed
         unbiased = variance * sample.nobs / (sample.nobs - used)

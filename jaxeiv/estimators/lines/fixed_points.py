@@ -28,9 +28,8 @@ def with_fixed_points(distances: Distances, slopes: Float[Array, "p"]) -> Distan
         return errors.outcome_variance + slopes**2 @ errors.variances
 
     def decade(row: Row) -> Array:
-        return jnp.clip(jnp.log10(jnp.fmax(size(stated(row)) / unit, 10.0**_LOWEST)) - _LOWEST, 0, _DECADES - 1).astype(
-            int
-        )
+        power = jnp.log10(jnp.fmax(size(stated(row)) / unit, 10.0**_LOWEST))
+        return jnp.clip(power - _LOWEST, 0, _DECADES - 1).astype(int)
 
     def weight(row: Row) -> Array:
         variance = size(stated(row))

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxeiv.engine.estimator import Solution
-from jaxeiv.engine.linalg import inverse, whitener
+from jaxeiv.engine.linalg import COLLINEAR, inverse, whitener
 from jaxeiv.engine.primitives.regress import Regression
 from jaxeiv.engine.result import Concern, Test
 from jaxeiv.engine.rows.row import Row
@@ -26,14 +26,10 @@ from jaxeiv.engine.variance.concerns import WEAK_F
 from jaxeiv.engine.variance.diagnostics import distance_test
 from jaxeiv.estimators.common.first_stage import first_stage_strength, regress_on_instruments
 from jaxeiv.estimators.common.latent import negative_variance
-from jaxeiv.estimators.common.tolerances import COLLINEAR, REPRODUCED
+from jaxeiv.estimators.common.tolerances import REPRODUCED
 from jaxeiv.moments import error_cumulants, monomials, multi_indices, reduced_form_conditions, structural_coefficients
 from jaxeiv.moments.series import convolution_matrix, positions
 
-_WEAK = (
-    "The instruments are weak: the first-stage F statistic, robust or effective, is below 10, or there are too few "
-    "clusters to compute it. Neither the polynomial nor its intervals can be trusted."
-)
 _FLAT = (
     "The terms of the highest degree are not clearly different from 0, and the correction divides by them. The terms "
     "three or more degrees lower, the intercept included, cannot be trusted. Lower the degree."
@@ -48,15 +44,15 @@ def from_instruments(sample: Sample, partialled: Regression, degree: int) -> tup
     """The polynomial in ``x`` less an origin, and that origin. ``partialled`` regresses (x, y) on the controls."""
     p, first = len(sample.pivot.x), regress_on_instruments(sample)
     # The estimate depends on the origins of x and y, so the sampling error of their means counts too.
-    centre = sample.given(sample.mean(_Variables.of, known=_Variables.of(sample.pivot)))
+    mean_x, mean_y, mean_controls = centre = sample.given(sample.mean(_variables, known=_variables(sample.pivot)))
     form = _reduced_form(sample, first, centre, degree)
-    nearest = _minimum_chi_square(sample, form, p, degree)
-    gamma, delta = _split(nearest.coefficients, p, degree)
-    cumulants = error_cumulants(gamma, delta, degree, nearest.root)  # of v: (3.12)
+    nearest, root, overid = _minimum_chi_square(sample, form, p, degree)
+    gamma, delta = _split(nearest, p, degree)
+    cumulants = error_cumulants(gamma, delta, degree, root)  # of v: (3.12)
     gamma, cumulants = jnp.split(sample.bottleneck(jnp.append(gamma, cumulants)), [len(gamma)])
     beta, error_moments = structural_coefficients(gamma, cumulants, p, degree)  # (3.14)
     controls = form.controls(gamma)
-    intercept = beta[0] + centre.y - centre.controls @ controls
+    intercept = beta[0] + mean_y - mean_controls @ controls
 
     extras, variances = {}, []
     if degree > 1:
@@ -72,30 +68,23 @@ def from_instruments(sample: Sample, partialled: Regression, degree: int) -> tup
         covariance = sample.covariance(form.influence)
         top = slice(len(multi_indices(p, degree - 1)), len(gamma))
         bends = jnp.mean((whitener(covariance[top, top])[0] @ form.coefficients[top]) ** 2) >= WEAK_F
-        of_gaps = nearest.by_coefficients @ covariance @ nearest.by_coefficients.T
         strength, weak = first_stage_strength(sample, first)
         return {
-            "overid": distance_test(nearest.gaps, nearest.by_cumulants, of_gaps, sample.units),
+            "overid": overid(covariance),
             "strength": strength,
-            "weak": Concern(weak, _WEAK),
+            "weak": weak,
             "flat": Concern(~bends & (degree > 2), _FLAT),
             "negative_variance": negative_variance(variances, _NEGATIVE),
         }
 
     separate = jnp.all(jnp.diag(first.covariance) > REPRODUCED * jnp.diag(partialled.covariance)[:-1])
     status = first.status & Status.require(separate, Failure.INSTRUMENT_IS_REGRESSOR) & form.status
-    status &= enough_units(sample, len(nearest.gaps))
-    return Solution(jnp.concatenate([beta[1:], controls, intercept[None]]), extras, status, diagnose), centre.x
+    status &= enough_units(sample, len(root))
+    return Solution(jnp.concatenate([beta[1:], controls, intercept[None]]), extras, status, diagnose), mean_x
 
 
-class _Variables(NamedTuple):
-    x: Float[Array, "p"]
-    y: Float[Array, ""]
-    controls: Float[Array, "k"]
-
-    @classmethod
-    def of(cls, row: Row) -> "_Variables":
-        return cls(row.x, row.y, row.controls)
+def _variables(row: Row) -> tuple[Float[Array, "p"], Float[Array, ""], Float[Array, "k"]]:
+    return row.x, row.y, row.controls
 
 
 class _ReducedForm(NamedTuple):
@@ -121,14 +110,14 @@ def _split(coefficients: Float[Array, "r"], p: int, degree: int) -> tuple[Float[
     return gamma, delta.reshape(-1, p)
 
 
-def _reduced_form(sample: Sample, first: Regression, centre: _Variables, degree: int) -> _ReducedForm:
+def _reduced_form(sample: Sample, first: Regression, centre: tuple[Array, ...], degree: int) -> _ReducedForm:
     """Regress y on s = (c, 1, w, …, wᴷ), where c are the controls; then x(y − c′θ) on t = (1, w, …, wᴷ⁺¹)."""
-    p, k = len(centre.x), len(centre.controls)
+    p, k = len(sample.pivot.x), len(sample.pivot.controls)
     m = len(multi_indices(p, degree))
 
     def variables(row: Row, residual: Float[Array, "p"]) -> tuple[Array, ...]:
         """A row's x, y, c, s and t. The first stage's ``residual`` is x − w."""
-        x, y, c = jax.tree.map(jnp.subtract, _Variables.of(row), centre)
+        x, y, c = jax.tree.map(jnp.subtract, _variables(row), centre)
         t = monomials(x - residual, degree + 1)
         return x, y, c, jnp.append(c, t[:m]), t
 
@@ -166,26 +155,15 @@ def _reduced_form(sample: Sample, first: Regression, centre: _Variables, degree:
     return _ReducedForm(coefficients, first.mean(sampling_error)[1], controls, tt[0, :m], status)
 
 
-class _Nearest(NamedTuple):
-    """The reduced form that a polynomial could have given, and that is nearest to the estimated one.
+def _minimum_chi_square(
+    sample: Sample, form: _ReducedForm, p: int, degree: int
+) -> tuple[Float[Array, "r"], Float[Array, "g g"], Callable[[Float[Array, "r r"]], Test]]:
+    """(3.17), by one efficient step. With one regressor the step is exact, and is (3.18) to (3.20).
 
-    Attributes:
-        coefficients: Its γ and δ.
-        gaps: How far the estimated one is from meeting (3.6) and (3.9).
-        by_coefficients: The derivative of the gaps with respect to γ and δ.
-        by_cumulants: That with respect to the cumulants of v which they involve.
-        root: R, for which R′R is the inverse covariance of the gaps.
+    Returns:
+        The γ and δ nearest to the estimated ones that meet (3.6) and (3.9); R, for which R′R is the weight of those
+        conditions; and their test, given the covariance of ``form.coefficients``.
     """
-
-    coefficients: Float[Array, "r"]
-    gaps: Float[Array, "g"]
-    by_coefficients: Float[Array, "g r"]
-    by_cumulants: Float[Array, "g c"]
-    root: Float[Array, "g g"]
-
-
-def _minimum_chi_square(sample: Sample, form: _ReducedForm, p: int, degree: int) -> _Nearest:
-    """(3.17), by one efficient step. With one regressor the step is exact, and is (3.18) to (3.20)."""
     covariance = sample.given(sample.spread(form.influence))
 
     def conditions(coefficients: Float[Array, "r"], cumulants: Float[Array, "c"]) -> Float[Array, "g"]:
@@ -203,6 +181,9 @@ def _minimum_chi_square(sample: Sample, form: _ReducedForm, p: int, degree: int)
         jacobian, root = weigh(error_cumulants(gamma, delta, degree, root))
         cumulants = error_cumulants(gamma, delta, degree, root)
     gaps = conditions(form.coefficients, cumulants)
-    moved = form.coefficients - covariance @ jacobian.T @ (root.T @ (root @ gaps))
-    by_cumulants = jax.jacfwd(conditions, 1)(form.coefficients, cumulants) if p > 1 else jnp.zeros((2, 0))
-    return _Nearest(moved, gaps, jacobian, by_cumulants, root)
+
+    def overid(noise: Float[Array, "r r"]) -> Test:
+        by_cumulants = jax.jacfwd(conditions, 1)(form.coefficients, cumulants) if p > 1 else jnp.zeros((2, 0))
+        return distance_test(gaps, by_cumulants, jacobian @ noise @ jacobian.T, sample.units)
+
+    return form.coefficients - covariance @ jacobian.T @ (root.T @ (root @ gaps)), root, overid

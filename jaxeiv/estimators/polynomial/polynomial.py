@@ -1,4 +1,7 @@
-"""Polynomials in mismeasured regressors (Hausman, Newey, Ichimura and Powell 1991)."""
+"""Polynomials in mismeasured regressors (Hausman, Newey, Ichimura and Powell 1991).
+
+Equation numbers, here and in `jaxeiv.moments`, are those of their working paper of 1986.
+"""
 
 from dataclasses import replace
 from typing import ClassVar

@@ -21,13 +21,12 @@ from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.status import Failure, Status
 from jaxeiv.estimators.common.latent import negative_variance
 from jaxeiv.estimators.common.readings import mean_replicate, replicates_made
-from jaxeiv.estimators.common.tolerances import CONSTANT
+from jaxeiv.estimators.common.tolerances import CONSTANT, COPY
 from jaxeiv.moments import latent_moments, monomials, multi_indices, remove_error
 from jaxeiv.moments.series import positions
 
 # Twice the usual bar, since most samples lack the rare outliers that the high moments' variance comes from.
 _STRONG = 20.0
-_COPY = 1e-12  # of a regressor's variance: errors this small mean that its replicate is a copy
 _WEAK = (
     "The replicates hardly determine a polynomial of this degree: the true regressors' moment matrix is within "
     "sampling error of a singular one (the strength statistic is below 20). Neither the estimate nor its interval can "
@@ -72,7 +71,7 @@ def from_replicates(sample: Sample, partialled: Regression, degree: int) -> tupl
     }
     root, own = sample.once(lambda: whitener(powers[pairs]))
     varies = jnp.all(own > 0) & jnp.all(powers[squares] - powers[firsts] ** 2 > CONSTANT * origin**2)
-    separate = jnp.asarray(sum(map(jnp.abs, variances.values())) > _COPY * x_squared)
+    separate = jnp.asarray(sum(map(jnp.abs, variances.values())) > COPY * x_squared)
     status = complete & Status.require(varies, Failure.REPLICATE_TOO_COARSE, degree + 1)
     status &= Status.require(jnp.all(separate), Failure.REPLICATE_IS_COPY, jnp.argmin(separate))
     shares, strength = _strength(sample, within, root[1:, 1:])
