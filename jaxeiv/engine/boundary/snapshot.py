@@ -76,7 +76,7 @@ class _Copier:
                 return self._filled(value, new, vars(value))
             if self._shallow or callable(value) and type(value).__module__.startswith("jax"):
                 return value
-            return value.copy().set_axis(value.index.copy(deep=True)) if is_labelled(value) else copy.deepcopy(value)
+            return _own_labelled(value) if is_labelled(value) else copy.deepcopy(value)
         except Exception:  # an open file, a lock, and whatever else refuses to be copied
             return value
 
@@ -129,6 +129,10 @@ class _Copier:
                 value = source.cell_contents
                 cell.cell_contents = value if name == "__class__" else self._read_by(old.__code__, value)
         return new
+
+
+def _own_labelled(value: Any) -> Any:
+    return value.copy().set_axis(value.index.copy(deep=True))
 
 
 def with_fields(module: Any, fields: dict[str, Any]) -> Any:
