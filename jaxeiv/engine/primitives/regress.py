@@ -29,6 +29,13 @@ def _fitted(regressors: Float[Array, "r *b"], coefficients: Float[Array, "k ..."
     return total + per_row(coefficients[r], total) if len(coefficients) > r else total
 
 
+@jax.jit
+def _residual(targets: Float[Array, "t *b"], regressors: Float[Array, "r *b"], coefficients: Array) -> Array:
+    if len(targets) == 2:  # two products with a vector are faster, above all in reverse mode
+        return _kept(targets - jnp.stack([_fitted(regressors, one) for one in coefficients.T]))
+    return _kept(targets - _fitted(regressors, coefficients))
+
+
 def _centred(fn: OfRow, origin: Array, row: Any) -> Array:
     """``fn(row) - origin``, for one row or for a block."""
     return shifted(jax.vmap(fn, -1, -1)(row) if row.y.ndim and not isinstance(fn, Columnwise) else fn(row), origin)
@@ -93,7 +100,7 @@ class Regression(eqx.Module):
     def residual(self, row: Any) -> Float[Array, "t"]:
         """The targets minus their fitted values."""
         targets = _centred(self._fixed.targets, self._fixed.target_shift, row)
-        return _kept(targets - self.combine(row, self.coefficients))
+        return _residual(targets, self.regressors(row), self.coefficients)
 
     def fitted(self, row: Any) -> Float[Array, "t"]:
         """The fitted values, in the targets' own origin."""
