@@ -87,7 +87,7 @@ class Calibration(WithErrors):
         errors, measured = self._errors(sample)
         expected, status = errors.expected, Status.success()
         if self.demeaned:  # the true values' variance then differs between rows, so all must be shrunk alike
-            expected = replace(errors, covariance=lambda _: errors.average).expected
+            expected = replace(errors, single=errors.average, factor=lambda _: jnp.ones_like(errors.average)).expected
         elif self.error_cov is None:
             expected, status = by_number_of_measurements(sample, errors)
         model = replace(measured, regressors=lambda row: expected(row) - measured.origin)

@@ -36,14 +36,16 @@ class ClassicalErrors:
 
     Attributes:
         measured: A row's mean measurement.
-        covariance: That of its error.
-        average: The mean of ``covariance``.
+        single: The covariance of one measurement's error, if it is estimated, and otherwise ones.
+        factor: What multiplies each entry of that in a row's `covariance`. A mean of this alone is faster.
+        average: The mean of `covariance`.
         partialled: The regression of the mean measurement and y on the controls.
         diagnose: Tests and concerns.
     """
 
     measured: OfRow
-    covariance: Callable[[FullRow], Float[Array, "p p"]]
+    single: Float[Array, "p p"]
+    factor: Callable[[FullRow], Float[Array, "p p"]]
     average: Float[Array, "p p"]
     partialled: Regression
     extras: dict[str, Array]
@@ -59,6 +61,10 @@ class ClassicalErrors:
     def signal(self) -> Float[Array, "p p"]:
         """The true values' covariance, net of the controls."""
         return self.within - self.average
+
+    def covariance(self, row: FullRow) -> Float[Array, "p p"]:
+        """That of the error in the row's mean measurement."""
+        return self.single * self.factor(row)
 
     def along(self, slopes: Float[Array, "p"], row: FullRow) -> tuple[Float[Array, "p"], Float[Array, ""]]:
         """The covariance of the errors with the error of the index, and that one's variance."""
@@ -90,7 +96,8 @@ def known_errors(sample: Sample, error_cov: ArrayLike) -> ClassicalErrors:
         return {"weak": faint_signal(sample, noise, partialled.residual, covariance, "stated")}
 
     extras = {"reliability": 1 - jnp.diag(average) / sample.mean(lambda row: (row.x - sample.pivot.x) ** 2)}
-    return ClassicalErrors(lambda row: row.x, covariance, average, partialled, extras, status & noise.status, diagnose)
+    ones, status = jnp.ones_like(average), status & noise.status
+    return ClassicalErrors(lambda row: row.x, ones, covariance, average, partialled, extras, status, diagnose)
 
 
 class _Measured(NamedTuple):
@@ -156,13 +163,10 @@ def replicated_errors(sample: Sample, own_means: bool) -> ClassicalErrors:
     status &= Status.require(jnp.all(separate), Failure.REPLICATE_IS_COPY, jnp.argmin(separate))
     status &= Status.require(noise.share < 1, Failure.REPLICATES_DISAGREE, noise.column, noise.share)
 
-    def covariance(row: FullRow) -> Float[Array, "p p"]:
-        return single * measure(row).share
-
     def part_in_average(row: FullRow) -> Float[Array, "p p"]:
         """A row's part in ``average``, directly and through the estimate of ``single``."""
         own = measure(row)
-        return covariance(row) + share / degrees * (own.squares - single * own.degrees)
+        return single * own.share + share / degrees * (own.squares - single * own.degrees)
 
     def diagnose() -> dict[str, Test | Concern]:
         weak = faint_signal(sample, noise, partialled.residual, part_in_average, "estimated")
@@ -176,7 +180,16 @@ def replicated_errors(sample: Sample, own_means: bool) -> ClassicalErrors:
 
     signal = second - centre**2 - jnp.diag(average)
     extras = {"reliability": signal / (signal + error_variance * kept), "error_variance": error_variance}
-    return ClassicalErrors(lambda row: measure(row).mean, covariance, average, partialled, extras, status, diagnose)
+    return ClassicalErrors(
+        lambda row: measure(row).mean,
+        single,
+        lambda row: measure(row).share,
+        average,
+        partialled,
+        extras,
+        status,
+        diagnose,
+    )
 
 
 def by_number_of_measurements(sample: Sample, errors: ClassicalErrors) -> tuple[OfRow, Status]:
@@ -190,8 +203,8 @@ def by_number_of_measurements(sample: Sample, errors: ClassicalErrors) -> tuple[
         return lambda row: jnp.sqrt(weight(row)) * fn(row)
 
     line = regress(sample, weighted(lambda row: errors.measured(row) - origin), weighted(controls.design), False)
-    error, total = sample.mean(lambda row: (weight(row) * errors.covariance(row), weight(row)))
-    signal = (line.covariance - error) / total
+    factor, total = sample.mean(lambda row: (weight(row) * errors.factor(row), weight(row)))
+    signal = (line.covariance - errors.single * factor) / total
 
     def expected(row: FullRow) -> Float[Array, "p"]:
         residual = errors.measured(row) - origin - controls.combine(row, line.coefficients)
