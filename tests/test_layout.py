@@ -44,7 +44,7 @@ MAY_SEE_ARRAYS = {"formulas.model_data", "formulas.padding"} | {
     for name in ("result", "coefficients", "estimation", "refits", "prediction", "marginal_effects.averages", "stored")
 }
 ABOUT_BLOCKS = {"engine.rows.columns", "engine.rows.table", "engine.variance.influence", "engine.solving.weight_matrix"}
-BELOW_ESTIMATORS = {"known_mean", "mean_gradient", "sum_of_blocks", "mean_and_spread", "thinned", "stride_for"}
+BELOW_ESTIMATORS = {"known_mean", "sum_of_blocks", "sum_with_squared_shares", "thinned", "stride_for"}
 BELOW_ESTIMATORS |= {"is_padding", "width", "may_hold", "contract", "custom_jvp", "custom_vjp", "while_loop"}
 ESTIMATORS = {name for name in eiv.__all__ if eiv.Estimator in getattr(getattr(eiv, name), "__mro__", ())[1:]}
 

@@ -149,21 +149,13 @@ class Means:
         """
         return self._sum(lambda block: Implicit(lambda coefficients: along(coefficients, block.rows)), power, known)
 
-    def mean_gradient(self, fn: Callable[[Array, Any], Float[Array, "b"]], at: Array) -> Array:
-        """The mean gradient of ``fn(at, rows)``, without forming any row's own gradient. Influences ignore it."""
-
-        def of_block(block: Block) -> Array:
-            return jax.grad(lambda at: fn(at, block.rows) @ (block.count * block.share))(at)
-
-        return self.sum_of_blocks(of_block)
-
     def sum_of_blocks(self, fn: Callable[[Block], PyTree]) -> PyTree:
         """One pass in which ``fn`` weights a block's rows and adds them up itself. Influences ignore it."""
         return self.once(lambda: self._table.sum(fn))
 
-    def mean_and_spread(self, fn: Callable[[Any], PyTree]) -> tuple[PyTree, PyTree]:
-        """The mean of ``fn``, and the sum with each row's share squared. Influences ignore both."""
-        return self.once(lambda: (self.mean(fn), self._sum(lambda block: on_columns(fn)(block.rows), 2)))
+    def sum_with_squared_shares(self, fn: Callable[[Any], PyTree]) -> PyTree:
+        """`mean`, with each row's share squared as in `spread`. Influences ignore it."""
+        return self.once(lambda: self._sum(lambda block: on_columns(fn)(block.rows), 2))
 
     def spread(self, fn: Callable[[Any], Float[Array, "... m"]], pooled: bool = True) -> Float[Array, "... m m"]:
         """The covariance of the mean of ``fn(row)``, taken as centred; by cluster if there are any and ``pooled``.

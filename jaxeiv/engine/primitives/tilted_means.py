@@ -84,7 +84,7 @@ class TiltedMeans:
             at: The number of the point s of each cosine.
         """
         wide = Columnwise(lambda rows: [Outer(part, self._columns(rows)) for part in waves(rows)])
-        sums = self._as_complex(jnp.concatenate(self._z.sample.mean_and_spread(wide)[1]))
+        sums = self._as_complex(jnp.concatenate(self._z.sample.sum_with_squared_shares(wide)))
         picks = np.eye(len(self._points))[at]
         change = self._change(sums, picks @ self._points, picks @ self._moved, self._added)
         return self._without_factor(sums) + derivative_only(change)

@@ -16,7 +16,6 @@ from jaxtyping import Array, Float, Int, PyTree
 from jaxeiv.engine.rows.columns import add_up, combine, cross, stored
 
 _FEW_TO_LOOK_UP = 8  # values in a bin; one at a time, they need not be transposed
-_WIDTH_FOR_EACH_OUTPUT = 3  # a wider term costs more to copy than a product of its own does
 
 
 class Outer(NamedTuple):
@@ -117,7 +116,7 @@ def contract_many(terms: PyTree, coefficients: PyTree, k: int) -> tuple[list[Arr
     matrices, variables, finished = [], [], []
 
     def one(term: Any, coefficient: PyTree) -> None:
-        narrow = not isinstance(term, Bins | Implicit) and _width(term) <= _WIDTH_FOR_EACH_OUTPUT * k
+        narrow = not isinstance(term, Bins | Implicit) and _width(term) <= k  # wider ones cost more to copy
         if narrow and not jnp.iscomplexobj(coefficient):
             variables.append(_flat(dense(term)))
             matrices.append(coefficient.reshape(k, len(variables[-1])))

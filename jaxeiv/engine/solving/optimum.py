@@ -147,7 +147,8 @@ def _through_rows(problem: Problem, params: PyTree, on_means: PyTree, known: Arr
         return summands.contract(jax.tree.map(lambda a: a[..., None], moments(unravel(theta), row)), on_means)[0]
 
     if known is None:
-        return problem.sample.mean_gradient(of_block, theta)
+        gradient = jax.grad(lambda theta, block: of_block(theta, block.rows) @ (block.count * block.share))
+        return problem.sample.sum_of_blocks(partial(gradient, theta))
     if not isinstance(moments, Columnwise):  # each row's own gradient takes half the memory of the way below
         return problem.sample.mean(partial(jax.grad(of_row), theta), known)
     return problem.sample.known_mean(

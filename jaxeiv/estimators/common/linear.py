@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxeiv.engine.linalg import diagonal, whitener
+from jaxeiv.engine.linalg import COLLINEAR, diagonal, whitener
 from jaxeiv.engine.primitives.linear_form import coefficient_jacobian
 from jaxeiv.engine.primitives.regress import OfRow, Regression, regress
 from jaxeiv.engine.result import Test
@@ -14,7 +14,7 @@ from jaxeiv.engine.rows.row import Row
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.status import Failure, Status
 from jaxeiv.engine.variance.diagnostics import distance_test
-from jaxeiv.estimators.common.tolerances import COLLINEAR, CONSTANT
+from jaxeiv.estimators.common.tolerances import CONSTANT
 
 SLOPE_NULL = "the slopes have this value"
 
