@@ -24,6 +24,7 @@ from jaxeiv.engine.result import Estimate
 from jaxeiv.engine.rows.shares import share_shapes, validated_shares, with_shares
 from jaxeiv.engine.run import Inputs, evaluate
 from jaxeiv.engine.sample import Sample
+from jaxeiv.engine.solving.free import Free, Positions
 from jaxeiv.engine.solving.optimizers import Optimizer
 from jaxeiv.engine.solving.problem import Problem
 from jaxeiv.engine.solving.user_moments import as_weighting, mean_shapes, real_problem, require_functions, solve_gmm
@@ -45,11 +46,16 @@ def gmm(
     cluster: ArrayLike | str | None = None,
     cov: Covariance | str = "robust",
     influence: bool = False,
+    fixed: PyTree = None,
 ) -> Estimate:
     """Find the parameters that bring the mean of ``moments(params, row)`` closest to 0.
 
     Moments that are not finite at ``init``, and a parameter that no moment uses, raise `InputError`; under ``jit``
     they set the status instead. Hansen's J is ``diagnostics["overid"]``.
+
+    Even after a failure, ``details`` has the ``"last"`` parameters of the search and the number of ``"steps"``. At that
+    point it has the ``"conditions"`` g, their ``"jacobian"`` with a column for each free parameter, the ``"weight"``
+    matrix W, and the ``"criterion"`` g'Wg.
 
     Args:
         moments: Maps the parameters and one row to a vector, real or complex. Complex conditions count twice, real
@@ -66,6 +72,8 @@ def gmm(
         cluster: Integer codes below n, ``(n,)`` or ``(n, 2)``.
         cov: As in `estimate`.
         influence: Whether to keep each row's influence.
+        fixed: Booleans in the shape of ``init``, true for a parameter that stays at its starting value. One boolean may
+            stand for a whole array, and a dict may leave out the free parameters. A fixed one has standard error 0.
 
     Examples:
         >>> import jax.numpy as jnp, jaxeiv as eiv
@@ -76,7 +84,7 @@ def gmm(
         3.0 3.5
     """
     model = UserMoments(moments, transform, init, None, None, weighting, optimizer, max_steps)
-    return _fit(model, UserData(data, weights, counts, cluster, cov, influence))
+    return _fit(model, UserData(data, weights, counts, cluster, cov, influence, fixed))
 
 
 def continuum_gmm(
@@ -95,6 +103,7 @@ def continuum_gmm(
     cluster: ArrayLike | str | None = None,
     cov: Covariance | str = "robust",
     influence: bool = False,
+    fixed: PyTree = None,
 ) -> Estimate:
     """GMM on conditions that hold at every value of an index, such as the argument of a characteristic function.
 
@@ -123,7 +132,7 @@ def continuum_gmm(
     if importance.shape != (len(points),) or isinstance(importance, np.ndarray) and not np.all(importance > 0):
         raise InputError(f"node_weights must be {len(points)} positive numbers, one for each node")
     model = UserMoments(moments, transform, init, points, importance, weighting, optimizer, max_steps)
-    return _fit(model, UserData(data, weights, counts, cluster, cov, influence))
+    return _fit(model, UserData(data, weights, counts, cluster, cov, influence, fixed))
 
 
 class UserMoments(Estimator, TakesFunctions):
@@ -138,6 +147,7 @@ class UserMoments(Estimator, TakesFunctions):
     optimizer: Optimizer | None
     max_steps: int | None
     shares: tuple[str, ...] = eqx.field(static=True, default=())  # the columns whose validated shares are read
+    fixed: Positions = eqx.field(static=True, default=())
 
     def of_one_row(self, row: PyTree, params: PyTree) -> PyTree:
         """The conditions from one row and one node."""
@@ -162,12 +172,13 @@ class UserMoments(Estimator, TakesFunctions):
 
     def solve(self, sample: Sample) -> Solution:
         importance = 1.0 if self.nodes is None else self.importance
-        found = solve_gmm(self.problem(sample), self.init, self.weighting, importance)
+        found = solve_gmm(self.problem(sample), self.init, self.weighting, importance, self.fixed)
         return Solution(
             found.params,
             status=found.status,
             diagnose=lambda: {"overid": found.overid} if found.overidentified else {},
             textbook=lambda _: found.efficient_covariance,
+            progress=found.progress,
         )
 
 
@@ -185,20 +196,21 @@ def _fit(model: UserMoments, given: UserData) -> Estimate:
         Failure.NOT_CONVERGED,
         Failure.SINGULAR_ROOT,
     ):
-        _explain(inputs, estimate.params)
+        _explain(inputs)
     return estimate
 
 
 def _probe(model: UserMoments, sample: Sample) -> tuple[Array, Array]:
-    """Which conditions are finite at the start, and which parameters move any of them there or near there."""
-    (theta, unravel), problem = ravel_pytree(model.init), model.problem(sample)
+    """Which conditions are finite at the start, and which free parameters move any of them there or near there."""
+    free = Free(model.init, model.fixed)
+    (theta, unravel), problem = ravel_pytree(free.start), model.problem(sample).restricted(free)
     jacobians, values = jax.vmap(jax.jacfwd(lambda at: (problem.conditions(unravel(at)).ravel(),) * 2, has_aux=True))(
         nudged(theta)
     )
     return jnp.isfinite(values[0] + jacobians[0].sum(1)), jnp.any(jacobians != 0, axis=(0, 1))
 
 
-def _explain(inputs: Inputs, params: PyTree) -> None:
+def _explain(inputs: Inputs) -> None:
     """Raise if a failure comes from a mistake in the moments that can be named."""
     probed = evaluate(inputs, _probe)
     if not eqx.is_array(probed[0]) or isinstance(probed[0], Tracer):
@@ -210,5 +222,5 @@ def _explain(inputs: Inputs, params: PyTree) -> None:
             "choose other starting values, and look for NaN in the data"
         )
     if not used.all():
-        names = unused(params, used)
+        names = unused(inputs.estimator, used)
         raise InputError(f"no moment depends on the parameter {names}; remove it from init, or use it smoothly")

@@ -19,6 +19,7 @@ from jaxeiv.engine.result import Estimate
 from jaxeiv.engine.rows.shares import share_shapes, validated_shares, with_shares
 from jaxeiv.engine.run import evaluate
 from jaxeiv.engine.sample import Sample
+from jaxeiv.engine.solving.free import Free, Positions
 from jaxeiv.engine.solving.optimizers import Optimizer
 from jaxeiv.engine.solving.user_loss import MeanLoss, require_loss, solve_loss
 from jaxeiv.engine.status import Failure
@@ -37,12 +38,13 @@ def minimize(
     cluster: ArrayLike | str | None = None,
     cov: Covariance | str = "robust",
     influence: bool = False,
+    fixed: PyTree = None,
 ) -> Estimate:
     """Find the parameters that minimise the mean of ``loss(params, row)``: M-estimation and maximum likelihood.
 
     Standard errors are of the sandwich form (Huber 1967), and need two derivatives of the loss. A saddle point or a
     flat direction is a failure. Even after a failure, ``details`` has the ``"last"`` parameters of the search, the
-    mean ``"loss"`` there, and the number of ``"steps"``.
+    mean loss there as ``"criterion"`` and as ``"loss"``, and the number of ``"steps"``.
 
     Args:
         loss: Maps the parameters and one row to a number, such as minus the log likelihood.
@@ -55,6 +57,7 @@ def minimize(
         cluster: Integer codes below n, ``(n,)`` or ``(n, 2)``.
         cov: As in `estimate`.
         influence: Whether to keep each row's influence.
+        fixed: As in `gmm`.
 
     Raises:
         InputError: If the loss is not finite at ``init``, or ignores a parameter. Under ``jit`` that sets the status.
@@ -68,14 +71,14 @@ def minimize(
         0.25 0.11
     """
     require_loss(loss)
-    given = UserData(data, weights, counts, cluster, cov, influence)
+    given = UserData(data, weights, counts, cluster, cov, influence, fixed)
     inputs, estimate = run_on(given, UserLoss(loss, init, optimizer, max_steps))
     if isinstance(code := estimate.status.code, Tracer):
         return estimate
     if code == Failure.LOSS_NOT_FINITE and estimate.details["steps"] == 0:
         raise InputError(estimate.status.message)
     if int(code) in (Failure.LOSS_FLAT, Failure.NO_CURVATURE) and (
-        names := unused(estimate.params, evaluate(inputs, _used))
+        names := unused(inputs.estimator, evaluate(inputs, _used))
     ):
         raise InputError(
             f"the loss has no derivative in the parameter {names}; remove it from init, or use it smoothly"
@@ -91,6 +94,7 @@ class UserLoss(Estimator, TakesFunctions):
     optimizer: Optimizer | None
     max_steps: int | None
     shares: tuple[str, ...] = eqx.field(static=True, default=())
+    fixed: Positions = eqx.field(static=True, default=())
 
     def of_one_row(self, row: PyTree, params: PyTree) -> Any:
         return self.loss(params, row)
@@ -104,12 +108,13 @@ class UserLoss(Estimator, TakesFunctions):
         return lambda params, row: self.loss(params, with_shares(row, shares))
 
     def solve(self, sample: Sample) -> Solution:
-        found = solve_loss(sample, self.loss_on(sample), self.init, self.optimizer, self.max_steps)
+        found = solve_loss(sample, self.loss_on(sample), self.init, self.optimizer, self.max_steps, self.fixed)
         return Solution(found.params, status=found.status, progress=found.progress)
 
 
 def _used(model: UserLoss, sample: Sample) -> Array:
-    """Which parameters move the loss of any row, at the start or near it."""
-    loss = MeanLoss(sample, model.loss_on(sample), model.init)
-    spreads = jax.vmap(loss.spread)(nudged(ravel_pytree(model.init)[0]))
+    """Which free parameters move the loss of any row, at the start or near it."""
+    free = Free(model.init, model.fixed)
+    loss = MeanLoss(sample, free.taken_by(model.loss_on(sample)), free.start)
+    spreads = jax.vmap(loss.spread)(nudged(ravel_pytree(free.start)[0]))
     return jnp.any(spreads != 0, axis=(0, 1))

@@ -39,6 +39,7 @@ class Inputs(eqx.Module):
     intercept: bool = eqx.field(static=True)
     absorbed: Any
     effects: Any = 0.0  # all that they took, with those nested in the clusters
+    fixed: int = eqx.field(static=True, default=0)  # how many of the parameters are not estimated
 
     @property
     def widths(self) -> dict[str, int]:
@@ -163,14 +164,15 @@ def _estimate_here(inputs: Inputs, draws: Array | None, keep_influence: bool) ->
 
     values, solution, influence = sample.linearize(solve)
     (flat, unravel), k = ravel_pytree(values), ravel_pytree(solution.params)[0].size
-    used = _unpadded(k, table) + inputs.absorbed
+    estimated = k - inputs.fixed - (0 if table.padding is None else table.padding.parameters)
+    used = estimated + inputs.absorbed
     status &= Status.require(table.nobs > used, Failure.TOO_FEW_ROWS, table.nobs, used) & solution.status
     by_row = None
     if draws is None:
         heavy_tailed = inputs.estimator.heavy_tailed
         form = linear_form(solution, inputs.cov, table, heavy_tailed)
         refits = partial(leave_out, inputs.table, table, flat, partial(_solved, inputs))
-        sizes = k, _unpadded(k, table), inputs.absorbed, sample.kept
+        sizes = k, estimated, inputs.absorbed, sample.kept
         collects = keep_influence and table.layout.shards == 1 and not isinstance(inputs.cov, HAC)
         last_pass = FromInfluences(inputs.cov, table, solution, influence, heavy_tailed, *sizes, form, refits, collects)
         if is_original(type(inputs.estimator)):
@@ -206,7 +208,3 @@ def _estimate_here(inputs: Inputs, draws: Array | None, keep_influence: bool) ->
         draws=None if draws is None else or_nan(draws[:, :k]),
         repaired=found.repaired,
     )
-
-
-def _unpadded(parameters: int, table: Table) -> Any:
-    return parameters if table.padding is None else parameters - table.padding.parameters

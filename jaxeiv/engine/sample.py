@@ -13,6 +13,7 @@ from jaxeiv.engine.boundary.checks import require_search_options
 from jaxeiv.engine.compiling.traced import in_either_mode
 from jaxeiv.engine.means import Means
 from jaxeiv.engine.pytrees import as_parameters, as_read_by
+from jaxeiv.engine.solving.free import fixed_positions
 from jaxeiv.engine.solving.gauss_newton import least_squares
 from jaxeiv.engine.solving.optimizers import Optimizer
 from jaxeiv.engine.solving.optimum import Optimum, iterate, solve_weighted
@@ -47,11 +48,12 @@ class Sample(Means):
         optimizer: Optimizer | None = None,
         *,
         max_steps: int | None = None,
+        fixed: PyTree = None,
     ) -> FoundByGMM:
         """`jaxeiv.gmm` as a stage of an estimator: ``moments(params, row)`` takes one `Row`.
 
-        The functions, and a ``weighting`` matrix, may use earlier means, regressions and searches. Standard errors and
-        ``overid`` then include the sampling error of those stages. The estimated weight matrix does not: it takes
+        The functions, a ``weighting`` matrix and ``fixed`` values may use earlier means, regressions and searches.
+        Standard errors and ``overid`` then include the sampling error of those stages. The estimated weight takes
         them as known, so it may fall short of the efficient one, which stacking the stages in one call would give.
 
         Returns:
@@ -76,11 +78,12 @@ class Sample(Means):
             terms = moments(params, self._blank_row)
             return terms if transform is None else transform(params, terms)
 
-        init = as_parameters(as_read_by(init, [of_one_row]))
-        moments = in_either_mode(moments, init, self.row_shapes)
-        transform = transform and in_either_mode(transform, init, mean_shapes(moments, init, self.row_shapes))
-        problem = real_problem(self, moments, init, transform, optimizer, max_steps)
-        found = solve_gmm(problem, init, as_weighting(weighting, lambda: of_one_row(init)))
+        start = as_parameters(as_read_by(init, [of_one_row]))
+        moments = in_either_mode(moments, start, self.row_shapes)
+        transform = transform and in_either_mode(transform, start, mean_shapes(moments, start, self.row_shapes))
+        problem = real_problem(self, moments, start, transform, optimizer, max_steps)
+        weighting = as_weighting(weighting, lambda: of_one_row(start))
+        found = solve_gmm(problem, start, weighting, fixed=fixed_positions(fixed, start, init))
         return replace(found, params=self.bottleneck(found.params))
 
     def minimize(
@@ -90,6 +93,7 @@ class Sample(Means):
         optimizer: Optimizer | None = None,
         *,
         max_steps: int | None = None,
+        fixed: PyTree = None,
     ) -> FoundByMinimize:
         """`jaxeiv.minimize` as a stage of an estimator: ``loss(params, row)`` takes one `Row`.
 
@@ -101,8 +105,9 @@ class Sample(Means):
         """
         require_loss(loss)
         require_search_options(optimizer, max_steps)
-        init = as_parameters(as_read_by(init, [lambda params: loss(params, self._blank_row)]))
-        found = solve_loss(self, in_either_mode(loss, init, self.row_shapes), init, optimizer, max_steps)
+        start = as_parameters(as_read_by(init, [lambda params: loss(params, self._blank_row)]))
+        loss = in_either_mode(loss, start, self.row_shapes)
+        found = solve_loss(self, loss, start, optimizer, max_steps, fixed_positions(fixed, start, init))
         return found._replace(params=self.bottleneck(found.params))
 
     def gmm_from(

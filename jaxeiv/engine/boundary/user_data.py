@@ -19,6 +19,7 @@ from jaxeiv.engine.rows.by_label import in_one_order, named_column, on_one_index
 from jaxeiv.engine.rows.intake import as_rows, make_table
 from jaxeiv.engine.rows.shares import LacksShare, share_shapes
 from jaxeiv.engine.run import Inputs, run
+from jaxeiv.engine.solving.free import fixed_positions
 from jaxeiv.engine.variance.choices import as_covariance
 from jaxeiv.engine.variance.covariance import Textbook
 
@@ -26,7 +27,7 @@ Model = Any  # a `UserMoments` or a `UserLoss`
 
 
 class UserData(NamedTuple):
-    """The arguments that do not describe the model."""
+    """The arguments that the model does not hold as they were given."""
 
     data: Any
     weights: Any
@@ -34,6 +35,7 @@ class UserData(NamedTuple):
     cluster: Any
     cov: Any
     influence: bool
+    fixed: PyTree
 
 
 def run_on(
@@ -53,9 +55,12 @@ def run_on(
     while True:
         try:
             table = make_table(as_rows(data, partial(_inverts_integers, model)), **options, numeric=False)
-            started = replace(model, init=_start(model, table.row_shapes))
+            start = _start(model, table.row_shapes)
+            started = replace(model, init=start, fixed=fixed_positions(given.fixed, start, model.init))
             cov.check(table)
-            inputs = Inputs(finish(started, table.row_shapes), table, cov, False, np.zeros(()))
+            inputs = Inputs(
+                finish(started, table.row_shapes), table, cov, False, np.zeros(()), fixed=len(started.fixed)
+            )
             return inputs, run(inputs, bool(given.influence))
         except LacksShare as lack:
             names = data if isinstance(data, Mapping) else getattr(data, "column_names", getattr(data, "columns", ()))
@@ -100,6 +105,6 @@ def nudged(theta: Array) -> Array:
     return jnp.stack([theta, theta + 0.01 * (1 + jnp.abs(theta)) * jnp.cos(1.0 + jnp.arange(len(theta)))])
 
 
-def unused(init: PyTree, used: Any) -> str:
-    """The labels of the parameters that are not ``used``."""
-    return ", ".join(label for label, is_used in zip(leaf_labels(init), np.asarray(used), strict=True) if not is_used)
+def unused(model: Model, used: Any) -> str:
+    """The labels of the free parameters that are not ``used``."""
+    return ", ".join(np.delete(leaf_labels(model.init), model.fixed)[~np.asarray(used)])

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from jaxeiv.engine.linalg import whitener
+from jaxeiv.engine.solving.free import Free
 from jaxeiv.engine.solving.search import ROUNDING, Point, Search, Trial, choose, search
 
 _STEPS = 10_000
@@ -59,13 +59,13 @@ class OptaxSteps(NamedTuple):
     """The steps of an optimizer, which goes on from its last point whether or not that is the best."""
 
     optimizer: Any
-    unravel: Callable[[Array], PyTree]
+    free: Free
     slope: Callable[[Array], Slope]
     spread: Callable[[Point], Float[Array, "k k"]]
     tolerance: float
 
     def init(self, start: Array) -> _State:
-        return _State(self.optimizer.init(self.unravel(start)), jnp.eye(len(start)), jnp.array(0))
+        return _State(self.optimizer.init(self.free.whole(start)), jnp.eye(len(start)), jnp.array(0))
 
     def accepts(self, state: _State, new: Point, old: Point) -> Array:
         """Where the values are too close to tell, the smaller gradient wins."""
@@ -76,9 +76,9 @@ class OptaxSteps(NamedTuple):
         (theta, at), best = trial.new, trial.best
         due = (trial.steps % _STEPS_FOR_EACH_SPREAD == 0) | (state.gap(best) <= self.tolerance)
         root = lax.cond(due, lambda: whitener(self.spread(best))[0], lambda: state.root)
-        grad, params = self.unravel(at.gradient), self.unravel(theta)
+        grad, params = self.free.whole(at.gradient, 0.0), self.free.whole(theta)
         updates, inner = self.optimizer.update(grad, state.inner, params, value=at.value, grad=grad, value_fn=self.loss)
-        target = theta + ravel_pytree(updates)[0]
+        target = theta + self.free.part(updates)
         usable = at.is_finite & jnp.isfinite(target.sum())  # if not, back off, and keep that out of the state
         target, inner = choose(usable, (target, inner), ((theta + best.theta) / 2, state.inner))
         still = jnp.all(jnp.abs(target - theta) <= 1e-15 * jnp.abs(target))
@@ -88,7 +88,7 @@ class OptaxSteps(NamedTuple):
 
     def loss(self, params: PyTree) -> Array:
         """For line searches, whose own reverse mode would see one device's rows alone."""
-        theta = ravel_pytree(params)[0]
+        theta = self.free.part(params)
         at = self.slope(fixed := lax.stop_gradient(theta))
         return jnp.where(at.is_finite, at.value, jnp.inf) + jnp.where(at.is_finite, at.gradient, 0.0) @ (theta - fixed)
 
@@ -98,11 +98,12 @@ def search_with(
     slope: Callable[[Array], Slope],
     spread: Callable[[Point], Float[Array, "k k"]],
     tolerance: float,
-    start: PyTree,
+    free: Free,
+    start: Float[Array, "k"],
     max_steps: int | None,
 ) -> Search:
     """Search until the gradient, whose sampling covariance is ``spread``, is within ``tolerance`` standard errors."""
-    (theta, unravel), slope = ravel_pytree(start), jax.jit(slope)
+    slope = jax.jit(slope)
     return search(
-        slope, OptaxSteps(with_extra_args(optimizer), unravel, slope, spread, tolerance), theta, max_steps or _STEPS
+        slope, OptaxSteps(with_extra_args(optimizer), free, slope, spread, tolerance), start, max_steps or _STEPS
     )

@@ -36,6 +36,7 @@ class Optimum(NamedTuple):
         root: R, for which R'R is the weight matrix that was used.
         covariance: The inverse of that weight matrix.
         bread: The inverse of G'WG, which is the textbook's covariance if the weight is the efficient one.
+        steps: Those of all the searches that led to it.
     """
 
     params: PyTree
@@ -45,6 +46,7 @@ class Optimum(NamedTuple):
     root: Float[Array, "... m m"]
     covariance: Float[Array, "... m m"]
     bread: Float[Array, "k k"]
+    steps: Array | int = 0
 
     @property
     def count(self) -> Array:
@@ -62,20 +64,23 @@ def solve_weighted(problem: Problem, start: PyTree, weight: WeightMatrix) -> Opt
     """Minimise with a weight that does not change: the inverse of the conditions' covariance, or of that size."""
     sample, root = problem.sample, weight.root
     found = sample.detached(lambda: problem.search(start, lambda _: root))
-    return optimum_at(problem, ravel_pytree(start)[1](found.theta), lambda _: weight, converged(found))
+    return optimum_at(
+        problem, ravel_pytree(start)[1](found.theta), lambda _: weight, converged(found), steps=found.steps
+    )
 
 
 class _Rounds(NamedTuple):
     last_move: Float[Array, "k"]
     pace: Array  # the share of each move that is made
     moving: Array
+    steps: Array  # of all the searches so far
 
 
 class _Reweighting:
     """The rule of a search whose every evaluation is itself a search, with the weight at the point evaluated."""
 
     def init(self, start: Array) -> _Rounds:
-        return _Rounds(jnp.zeros_like(start), jnp.ones(()), jnp.array(True))
+        return _Rounds(jnp.zeros_like(start), jnp.ones(()), jnp.array(True), jnp.array(0))
 
     def accepts(self, state: _Rounds, new: Point, old: Point) -> Array:
         return jnp.array(True)
@@ -90,7 +95,8 @@ class _Reweighting:
         # Rounding in an ill-conditioned weight can keep tiny moves up for ever; a last Newton step ends them.
         tolerance = jnp.where(2 * trial.steps < _MAX_ROUNDS, _TIGHT, _LOOSE) + 1e-13 * found.at.size
         moving = jnp.linalg.norm(now) > tolerance
-        return theta + pace * move, _Rounds(move, pace, moving), ~moving | (converged(found).code != 0)
+        state = _Rounds(move, pace, moving, state.steps + found.steps)
+        return theta + pace * move, state, ~moving | (converged(found).code != 0)
 
 
 def iterate(problem: Problem, start: PyTree, weight_at: Callable[[PyTree], WeightMatrix]) -> Optimum:
@@ -103,7 +109,7 @@ def iterate(problem: Problem, start: PyTree, weight_at: Callable[[PyTree], Weigh
 
     last = problem.sample.detached(lambda: search(one_round, _Reweighting(), theta, _MAX_ROUNDS - 1))
     settled = Status.require(~last.state.moving, Failure.WEIGHTS_NOT_CONVERGED, _MAX_ROUNDS)
-    return optimum_at(problem, unravel(last.theta), weight_at, converged(last.at) & settled)
+    return optimum_at(problem, unravel(last.theta), weight_at, converged(last.at) & settled, steps=last.state.steps)
 
 
 Correction = Callable[[PyTree, Array], Array]  # a further term of the first-order condition, from the parameters and Wg
@@ -232,8 +238,8 @@ def optimum_at(
     weight_at: Callable[[PyTree], WeightMatrix],
     status: Status,
     correction: Correction | None = None,
+    steps: Array | int = 0,
 ) -> Optimum:
-    """`differentiate_optimum` for the parameters at which a search ended."""
-    return differentiate_optimum(
-        problem, with_data_derivatives(problem, found, weight_at, correction), weight_at, status, correction
-    )
+    """`differentiate_optimum` for the parameters at which a search ended, after so many ``steps``."""
+    found = with_data_derivatives(problem, found, weight_at, correction)
+    return differentiate_optimum(problem, found, weight_at, status, correction)._replace(steps=steps)

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, PyTree
 from jaxeiv.engine.means import Means
 from jaxeiv.engine.rows import summands
 from jaxeiv.engine.rows.columns import Columnwise, on_columns, shifted
+from jaxeiv.engine.solving.free import Free
 from jaxeiv.engine.solving.gauss_newton import TOLERANCE, Misfit, converged, least_squares
 from jaxeiv.engine.solving.optimizers import Optimizer, Slope, search_with
 from jaxeiv.engine.solving.search import Point, Search
@@ -29,6 +30,7 @@ class Problem:
             needs, which spares the search its passes over the rows.
         transform: Returns real conditions of shape ``(m,)``, or ``(nodes, m)``. By default they are the means.
         linear: Whether the conditions are linear in the parameters, so that one step finds the minimum.
+        free: From `restricted`, for an optimizer, which is shown the fixed parameters too.
     """
 
     sample: Means
@@ -37,6 +39,12 @@ class Problem:
     optimizer: Optimizer | None = None
     max_steps: int | None = None
     linear: bool = False
+    free: Free | None = None
+
+    def restricted(self, free: Free) -> "Problem":
+        """The problem in the ``free`` parameters alone. Its moments must be those of a row."""
+        moments, transform = (fn and free.taken_by(fn) for fn in (self.moments, self.transform))
+        return replace(self, moments=moments, transform=transform, free=free)
 
     def moments_at(self, params: PyTree) -> Columnwise:
         assert self.moments is not None
@@ -83,7 +91,7 @@ class Problem:
         def spread(point: Point) -> Array:
             return (scale * (at := point.at.source).unit(noise)) ** 2 * at.jacobian.T @ at.jacobian
 
-        found = search_with(self.optimizer, slope, spread, TOLERANCE, start, self.max_steps)
+        found = search_with(self.optimizer, slope, spread, TOLERANCE, self.free or Free(start), theta, self.max_steps)
         return found._replace(at=found.at.source, state=None)
 
     def explore(

@@ -46,12 +46,12 @@ class Scheme:
 
     def _rounds(
         self, start: PyTree, covariance: Array, rounds: int, diagonal: bool = False
-    ) -> list[tuple[PyTree, Status, Array]]:
+    ) -> list[tuple[PyTree, Status, Array, Array]]:
         """Search with the inverse of ``covariance``, then with the weight at each result; the loop compiles once."""
         problem, (theta, unravel) = self._problem, ravel_pytree(start)
 
         def one_round(carry: tuple, noise: Array) -> tuple:
-            theta, covariance = carry
+            theta, covariance, steps = carry
             root, _ = whitener(covariance)
             if problem.optimizer is None and problem.max_steps is None:
                 found = problem.explore([unravel(theta)], root, noise, afar=noise == 0).best
@@ -63,54 +63,61 @@ class Scheme:
             )
             status = converged(found, jnp.sqrt(jnp.sum((root @ spread) * root) / found.at.residual.size))
             spread = self._identity * scale_of(spread)[..., None] ** 2 if diagonal else spread
-            return (found.theta, spread), (found.theta, status, covariance)
+            steps += found.steps
+            return (found.theta, spread, steps), (found.theta, status, covariance, steps)
 
         def run() -> PyTree:
-            return lax.scan(one_round, (theta, covariance), jnp.minimum(jnp.arange(rounds), 1.0))[1]
+            return lax.scan(one_round, (theta, covariance, jnp.array(0)), jnp.minimum(jnp.arange(rounds), 1.0))[1]
 
         stacked = self._sample.detached(run)
         results = self._sample.once(lambda: [jax.tree.map(lambda a, i=i: a[i], stacked) for i in range(rounds)])
-        return [(unravel(theta), status, used) for theta, status, used in results]
+        return [(unravel(theta), *rest) for theta, *rest in results]
 
     def _first_covariance(self) -> Array:
         return self._identity * self._inflation[..., None] ** 2
 
     def exact(self, start: PyTree) -> Optimum:
         """As many conditions as parameters: the weight only helps the search, by putting them on one scale."""
-        _, (found, status, covariance) = self._rounds(start, self._first_covariance(), 2, diagonal=True)
+        _, (found, status, covariance, steps) = self._rounds(start, self._first_covariance(), 2, diagonal=True)
         problem, sample = self._problem, self._sample
         if problem.optimizer is None and problem.transform is None and self._identity.ndim == 2:
             searched = found, status, covariance
             found, status, covariance = sample.detached(lambda: downhill_if_lost(problem, start, *searched))
-        return optimum_at(problem, found, self._fixed(covariance), status)
+        return optimum_at(problem, found, self._fixed(covariance), status, steps=steps)
 
     def matrix(self, start: PyTree, weight: Float[Array, "... m m"]) -> Optimum:
         """A weight matrix that is given, and may be a function of earlier means."""
         root, _ = whitener(jnp.broadcast_to(weight, self._identity.shape) / self._inflation[..., None] ** 2)
         given = WeightMatrix.from_covariance(self._sample, root.mT @ root)
-        ((found, status, _),) = self._rounds(start, given.covariance, 1)
-        return optimum_at(self._problem, found, lambda _: given, status)
+        ((found, status, _, steps),) = self._rounds(start, given.covariance, 1)
+        return optimum_at(self._problem, found, lambda _: given, status, steps=steps)
 
     def two_step(self, start: PyTree) -> tuple[Optimum, PyTree]:
         """The identity, then the efficient weight at that estimate, which is returned too."""
-        (first, first_status, _), (second, status, _) = self._rounds(start, self._first_covariance(), 2)
+        (first, first_status, *_), (second, status, _, steps) = self._rounds(start, self._first_covariance(), 2)
         if not self._sample.first_order:
             first = optimum_at(self._problem, first, self._fixed(self._first_covariance()), first_status).params
         weight = self._weight_at(first)
-        return optimum_at(self._problem, second, lambda _: weight, first_status & status), first
+        return optimum_at(self._problem, second, lambda _: weight, first_status & status, steps=steps), first
 
     def iterated(self, start: PyTree) -> Optimum:
         """The estimate that is best under its own weight."""
-        ((first, _, _),) = self._rounds(start, self._first_covariance(), 1)
-        return iterate(self._problem, first, self._weight_at)
+        ((first, _, _, steps),) = self._rounds(start, self._first_covariance(), 1)
+        optimum = iterate(self._problem, first, self._weight_at)
+        return optimum._replace(steps=steps + optimum.steps)
 
     def continuously_updated(self, start: PyTree) -> Optimum:
         """The weight moves with the parameters (Hansen, Heaton and Yaron 1996). The search starts from two steps."""
         problem, sample = self._problem, self._sample
-        _, (second, _, _) = self._rounds(start, self._first_covariance(), 2)
+        _, (second, _, _, steps) = self._rounds(start, self._first_covariance(), 2)
         found = sample.detached(lambda: problem.search(second, lambda at: self._weight_at(at).root))
         return optimum_at(
-            problem, ravel_pytree(start)[1](found.theta), self._weight_at, converged(found), self._own_slope
+            problem,
+            ravel_pytree(start)[1](found.theta),
+            self._weight_at,
+            converged(found),
+            self._own_slope,
+            steps + found.steps,
         )
 
     def _own_slope(self, params: PyTree, weighted: Array) -> Float[Array, "k"]:

@@ -15,6 +15,7 @@ from jaxeiv.engine.means import Means
 from jaxeiv.engine.rows.columns import cross, on_columns, stored
 from jaxeiv.engine.rows.table import Block
 from jaxeiv.engine.solving.expansion import TOLERANCE, Expansion
+from jaxeiv.engine.solving.free import Free, Positions
 from jaxeiv.engine.solving.minimum import find_minimum
 from jaxeiv.engine.solving.optimizers import Optimizer, Slope, search_with
 from jaxeiv.engine.solving.search import Search
@@ -72,9 +73,16 @@ class FoundByMinimize(NamedTuple):
 
 
 def solve_loss(
-    sample: Means, loss: Callable[[PyTree, Any], Any], init: PyTree, optimizer: Optimizer | None, max_steps: int | None
+    sample: Means,
+    loss: Callable[[PyTree, Any], Any],
+    init: PyTree,
+    optimizer: Optimizer | None,
+    max_steps: int | None,
+    fixed: Positions = (),
 ) -> FoundByMinimize:
-    (start, unravel), mean = ravel_pytree(init), MeanLoss(sample, loss, init)
+    free = Free(init, fixed)
+    loss, init = free.taken_by(loss), free.start
+    start, mean = ravel_pytree(init)[0], MeanLoss(sample, loss, init)
     if len(start) > _MAX_PARAMETERS:
         raise InputError(
             f"{len(start):,} parameters are more than the limit of {_MAX_PARAMETERS:,}, since standard errors need "
@@ -83,13 +91,16 @@ def solve_loss(
 
     def with_optimizer() -> Search:
         assert optimizer is not None
-        return search_with(optimizer, mean.slope, lambda point: mean.spread(point.theta), TOLERANCE, init, max_steps)
+        return search_with(
+            optimizer, mean.slope, lambda point: mean.spread(point.theta), TOLERANCE, free, start, max_steps
+        )
 
     theta, status, found, _ = find_minimum(
         sample, mean.expand, mean.gradient, start, max_steps, optimizer and with_optimizer
     )
-    progress = {"last": unravel(found.theta), "loss": found.at.value, "steps": found.steps}
-    return FoundByMinimize(unravel(jnp.where(status.code == 0, theta, jnp.nan)), status, progress)
+    params = jax.tree.map(lambda leaf: jnp.where(status.code == 0, leaf, jnp.nan), free.whole(theta))
+    last, value = free.whole(found.theta), found.at.value
+    return FoundByMinimize(params, status, {"last": last, "criterion": value, "loss": value, "steps": found.steps})
 
 
 def require_loss(loss: Any) -> None:

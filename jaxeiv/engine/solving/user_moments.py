@@ -19,6 +19,7 @@ from jaxeiv.engine.pytrees import leaf_labels, real_parts
 from jaxeiv.engine.result import Test
 from jaxeiv.engine.rows import summands
 from jaxeiv.engine.rows.columns import Columnwise
+from jaxeiv.engine.solving.free import Free, Positions
 from jaxeiv.engine.solving.optimizers import Optimizer
 from jaxeiv.engine.solving.optimum import Optimum
 from jaxeiv.engine.solving.problem import Problem, enough_units
@@ -32,13 +33,19 @@ _REMOVED = 1e-20  # a condition with less than this share of its variance left i
 
 @dataclass(frozen=True)
 class FoundByGMM:
-    """What `Sample.gmm` returns. ``efficient_covariance`` is the textbook's, if the weight is known to be efficient."""
+    """What `Sample.gmm` returns.
+
+    Attributes:
+        efficient_covariance: The textbook's, if the weight is known to be efficient.
+        progress: The ``details`` of `jaxeiv.gmm`.
+    """
 
     params: PyTree
     status: Status
     efficient_covariance: Float[Array, "k k"] | None
     overidentified: bool
     _test: Callable[[], Test]
+    progress: dict[str, PyTree]
 
     @property
     def overid(self) -> Test:
@@ -93,8 +100,12 @@ def _plain_arrays(terms: PyTree) -> PyTree:
     return jax.tree.map(plain, terms, is_leaf=is_compact)
 
 
-def solve_gmm(problem: Problem, init: PyTree, weighting: str | Array, importance: ArrayLike = 1.0) -> FoundByGMM:
+def solve_gmm(
+    problem: Problem, init: PyTree, weighting: str | Array, importance: ArrayLike = 1.0, fixed: Positions = ()
+) -> FoundByGMM:
     """Estimate with a ``weighting`` from `as_weighting`. ``importance`` weights the nodes of a continuum."""
+    free = Free(init, fixed)
+    problem, init = problem.restricted(free), free.start
     sample, moments, k = problem.sample, problem.moments, ravel_pytree(init)[0].size
     assert moments is not None
     shape = jax.eval_shape(lambda row: problem.of_means(init, moments(init, row)), sample.row_shapes).shape
@@ -132,8 +143,26 @@ def solve_gmm(problem: Problem, init: PyTree, weighting: str | Array, importance
     def overid() -> Test:
         return _overid(sample, optimum, covariance(), efficient and weighting == "cue")
 
-    params = jax.tree.map(lambda leaf: jnp.where(status.code == 0, leaf, jnp.nan), optimum.params)
-    return FoundByGMM(params, status, optimum.bread if efficient else None, overidentified, lambda: sample.once(overid))
+    last = free.whole(optimum.params)
+    params = jax.tree.map(lambda leaf: jnp.where(status.code == 0, leaf, jnp.nan), last)
+    progress = sample.once(lambda: {"last": last} | _progress(optimum, weighting, importance, sample.nobs))
+    textbook = free.covariance(optimum.bread) if efficient else None
+    return FoundByGMM(params, status, textbook, overidentified, lambda: sample.once(overid), progress)
+
+
+def _progress(optimum: Optimum, weighting: str | Array, importance: ArrayLike, nobs: Array) -> dict[str, Array]:
+    """The weight is on the scale of one row, and without the ``importance``, so it can serve as a ``weighting``."""
+    root, importance = optimum.root, jnp.asarray(importance, float)
+    estimated = root.mT @ root / (nobs * importance[..., None, None])
+    weight = estimated if isinstance(weighting, str) else jnp.broadcast_to(weighting, root.shape)
+    conditions = optimum.conditions.reshape(root.shape[:-1])
+    return {
+        "criterion": jnp.sum(importance[..., None] * conditions * jnp.matvec(weight, conditions)),
+        "steps": jnp.asarray(optimum.steps),
+        "conditions": conditions,
+        "jacobian": optimum.jacobian.reshape(*conditions.shape, -1),
+        "weight": weight,
+    }
 
 
 def _overid(sample: Means, optimum: Optimum, covariance: Float[Array, "m m"], updated: bool) -> Test:
