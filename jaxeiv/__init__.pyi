@@ -1,5 +1,6 @@
 # The public names. Type checkers, the manual and the command read this list, and `__init__.py` loads from it.
 from . import inference as inference, moments as moments, simulate as simulate
+from .engine.conditions import Conditions as Conditions
 from .engine.errors import (
     EstimationError as EstimationError,
     IdentificationWarning as IdentificationWarning,
@@ -29,6 +30,7 @@ from .estimators.generalised.misclassified import Misclassified as Misclassified
 from .estimators.generalised.oriv import ORIV as ORIV
 from .estimators.generalised.prediction_powered import PredictionPowered as PredictionPowered
 from .estimators.generalised.simex import SIMEX as SIMEX
+from .estimators.gmm import GMM as GMM
 from .estimators.igmm import IGMM as IGMM
 from .estimators.iv import IV as IV
 from .estimators.lewbel.lewbel import Lewbel as Lewbel

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import jaxeiv as eiv
 
-LARGE = SLOW | {"cumulant", "polynomial-replicate"}
+LARGE = SLOW | {"cumulant", "gmm", "polynomial-replicate"}
 
 
 def quietly(*args, **options):
@@ -72,6 +72,7 @@ PANEL = {
     "LewbelSystem": (eiv.LewbelSystem(), "quantity ~ me(price) + z + v", {"drivers": "z + v"}),
     "Cumulant": (eiv.Cumulant(4), LINE, {}),
     "IGMM": (eiv.IGMM(), LINE, {}),
+    "GMM": (eiv.GMM(eiv.Lewbel(), eiv.Cumulant(4), eiv.IV()), LINE, {"instruments": "w"}),
     "Polynomial": (eiv.Polynomial(2), LINE, {"replicate": "again"}),
     "GLM": (eiv.GLM("logit"), "event ~ true + z", {}),
     "Calibration": (eiv.Calibration(), LINE, {"replicate": "again"}),
@@ -86,6 +87,7 @@ PANEL = {
     "Sieve": (eiv.Sieve(bump, START), "y ~ me(x)", {"instruments": "w"}),
 }
 EXACT = {"OLS", "IV", "Reliability", "Lewbel", "LewbelSystem", "Cumulant", "IGMM", "CorrectedScore", "ORIV", "Deming"}
+EXACT |= {"GMM"}
 QUICK = {"OLS", "Lewbel", "Reliability"}
 NAMES = [pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK)) for name in PANEL]
 

@@ -1,4 +1,4 @@
-"""Lewbel's estimator as a user would write it, under `jax.jit`, beside the library's."""
+"""Lewbel's estimator and his condition as a user would write them, beside the library's."""
 
 import designs
 import jax
@@ -39,3 +39,18 @@ def own_lewbel(scale):
         np.testing.assert_allclose(checked(found), checked(expected), rtol=1e-8)
         details = {"seconds": theirs.run, "beside": ours.run}
         yield Result(f"A user's Lewbel, by {name}", "times as long as ours", theirs.run / ours.run, 3, False, details)
+
+
+def heteroskedasticity(slopes, row):
+    return jnp.outer(row.drivers, row.x) * (row.y - row.x @ slopes)
+
+
+def own_condition(scale):
+    """Each call traces the user's function, and that is part of its time."""
+    arrays = jax.device_put(designs.heteroskedastic(int(1e6 * scale)))
+    calls = [lambda one=one: eiv.estimate(one, **arrays) for one in (eiv.GMM(heteroskedasticity), eiv.Lewbel("gmm2s"))]
+    (found, theirs), (expected, ours) = timed_in_turn(calls, seconds=4, least=5)
+    (params, _), (reference, errors) = checked(found), checked(expected)
+    np.testing.assert_allclose((params - reference) / errors, 0, atol=0.5)  # their weight matrices differ
+    details = {"seconds": theirs.run, "beside": ours.run, "compile": theirs.compile}
+    yield Result("Lewbel's condition in eiv.GMM", "times as long as ours", theirs.run / ours.run, 3, False, details)

@@ -21,7 +21,7 @@ SCALING = ["first_call", "command", "rows", "controls", "memory"]
 WAITS = ["specifications", "first_igmm", "first_million", "many_functions"]
 GENERALISED = ["logit", "simex", "predicted_outcome"]
 PARTS = {"races": RACES, "scaling": SCALING, "waits": WAITS, "generalised": GENERALISED, "lines": ["york"]}
-PARTS |= {"files": ["read_csv"], "own_estimator": ["own_lewbel"]}
+PARTS |= {"files": ["read_csv"], "own_estimator": ["own_lewbel", "own_condition"]}
 PACKAGES = ["jax", "numpy", "scipy", "pandas", "linearmodels", "pyfixest", "statsmodels", "emu-gmm", "ppi-python"]
 PACKAGES += ["odrpack"]
 

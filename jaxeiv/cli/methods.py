@@ -17,11 +17,10 @@ _CONSTANTS = {"true": True, "false": False, "none": None}
 
 
 class Choice(NamedTuple):
-    """An estimator or a covariance as it was typed, with the name of its class and its options."""
+    """An estimator or a covariance as it was typed, with the name of its class."""
 
     spec: str
     name: str
-    options: dict[str, Any]
 
 
 def method_choice(spec: str) -> Choice:
@@ -31,14 +30,14 @@ def method_choice(spec: str) -> Choice:
         owner = next((name for name, line in lines.items() if wanted in re.split(r"[=|;, ]", line)[1:]), None)
         hint = f"; it is an option, as in {owner}:{wanted}" if owner and wanted else ""
         raise InputError(f"--method must be one of {', '.join(lines)}, not {wanted!r}{hint}")
-    return Choice(spec, name, _options(spec))
+    return Choice(spec, name)
 
 
 def covariance_choice(spec: str) -> Choice:
     """The meaning of ``--cov``."""
     if (name := _match(re.sub(r"^wild(?=:|$)", "wild-bootstrap", spec), _COVARIANCES)) is None:
         raise InputError(f"--cov must be one of {', '.join(_COVARIANCES).lower()}, not {spec.partition(':')[0]!r}")
-    return Choice(spec, name, _options(spec))
+    return Choice(spec, name)
 
 
 def make_estimator(choice: Choice) -> Any:
@@ -46,12 +45,25 @@ def make_estimator(choice: Choice) -> Any:
     if kind.command_help is None:
         name = choice.spec.partition(":")[0]
         raise InputError(f"{name} needs a Python function, so it is not on the command line; use jaxeiv.fit")
-    return _build(kind, choice.options, choice.spec)
+    if any(one.kind is one.VAR_POSITIONAL for one in inspect.signature(kind).parameters.values()):
+        return _stack(kind, choice.spec)
+    return _build(kind, _options(choice.spec), choice.spec)
+
+
+def _stack(kind: Callable[..., Any], spec: str) -> Any:
+    """An estimator that takes others, as in ``gmm:lewbel+cumulant:order=5,weighting=cue``."""
+    name, _, rest = spec.partition(":")
+    own = "|".join(one.name for one in inspect.signature(kind).parameters.values() if one.kind is one.KEYWORD_ONLY)
+    methods, *options = re.split(rf"(?:^|[,:;])\s*(?=(?:{own})\s*=)", rest)
+    if not all(map(str.strip, parts := methods.split("+"))):
+        raise InputError(f"{spec}: name the methods to stack, as in {name}:lewbel+cumulant")
+    stacked = [make_estimator(method_choice(part.strip())) for part in parts]
+    return _build(partial(kind, *stacked), _options(f"{name}:{','.join(options)}"), spec)
 
 
 def make_covariance(choice: Choice) -> Any:
     kind = partial(jaxeiv.Textbook, iid=True) if choice.name == "iid" else getattr(jaxeiv, choice.name)
-    return _build(kind, choice.options, choice.spec)
+    return _build(kind, _options(choice.spec), choice.spec)
 
 
 def _match(spec: str, known: Sequence[str]) -> str | None:
@@ -81,7 +93,8 @@ def _literal(text: str) -> Any:
 
 
 def _build(kind: Callable[..., Any], options: Mapping[str, Any], spec: str) -> Any:
-    parameters = {name: p for name, p in inspect.signature(kind).parameters.items() if name != "optimizer"}
+    parameters = inspect.signature(kind).parameters
+    parameters = {name: p for name, p in parameters.items() if name != "optimizer" and p.kind is not p.VAR_POSITIONAL}
     named = {key or next(iter(parameters), ""): value for key, value in options.items()}
     if len(named) < len(options) or not set(named) <= set(parameters):
         have = f"its options are {', '.join(parameters)}, each given once" if parameters else "it takes no options"

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxeiv.engine.boundary.checks import require_whole
+from jaxeiv.engine.conditions import Conditions
 from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.estimator import Estimator, Solution
 from jaxeiv.engine.primitives.linear_form import linear_form
@@ -25,7 +26,7 @@ from jaxeiv.estimators.common import papers
 from jaxeiv.estimators.common.advice import robust_interval
 from jaxeiv.estimators.common.latent import latent_shares, misfit
 from jaxeiv.estimators.common.linear import error_mix, linear_slope_test, partial_out
-from jaxeiv.moments import cumulant_equations, cumulants_from_moments, multi_indices
+from jaxeiv.moments import cumulant_equations, cumulants_from_moments, monomials, multi_indices
 
 MAX_MOMENTS = 500
 _WEAK_LEVEL = 0.01
@@ -72,6 +73,17 @@ class Cumulant(Estimator):
                 f"order {self.order} with {widths['x']} mismeasured regressors takes {moments:,} moments, and the "
                 f"limit is {MAX_MOMENTS}: order 8 with up to 3 regressors, 6 with 4, 5 with 5, 4 with 7, or 3 with 11"
             )
+
+    @property
+    def conditions(self) -> Conditions:
+        """For `GMM`: the equations between the cumulants of (x, y), up to ``order``."""
+        order = self.order
+
+        def equations(slopes: Float[Array, "p"], means: Float[Array, "monomials"]) -> Float[Array, "m"]:
+            cumulants = cumulants_from_moments(means, len(slopes) + 1, order)
+            return cumulants[cumulant_equations(len(slopes) + 1, order)] @ error_mix(slopes)
+
+        return Conditions(lambda _, row: monomials(jnp.append(row.x, row.y), order), equations, str(self))
 
     def solve(self, sample: Sample) -> Solution:
         partialled, status = partial_out(sample)

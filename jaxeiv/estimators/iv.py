@@ -7,6 +7,7 @@ import equinox as eqx
 from jaxtyping import Array
 
 from jaxeiv.engine.boundary.checks import require_choice
+from jaxeiv.engine.conditions import Conditions
 from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.estimator import Estimator, Solution
 from jaxeiv.engine.primitives.instruments import Instruments
@@ -16,7 +17,7 @@ from jaxeiv.engine.wording import argument
 from jaxeiv.estimators.common import papers
 from jaxeiv.estimators.common.advice import robust_interval
 from jaxeiv.estimators.common.instrumented import K_CLASS, Instrumented
-from jaxeiv.estimators.common.linear import partial_out
+from jaxeiv.estimators.common.linear import equation_error, partial_out
 
 _WEAK = (
     "The instruments are weak: the first-stage F statistic, robust or effective, is below 10. The estimate may be "
@@ -64,6 +65,11 @@ class IV(Estimator):
             raise InputError(
                 f"IV needs an instrument for each of {widths['x']} mismeasured regressors, not {widths['instruments']}"
             )
+
+    @property
+    def conditions(self) -> Conditions:
+        """For `GMM`, whatever the ``method``: the instruments are uncorrelated with the equation's error."""
+        return Conditions(lambda slopes, row: row.instruments * equation_error(slopes, row), name="IV")
 
     def _model(self, sample: Sample) -> Instrumented:
         partialled, status = partial_out(sample)

@@ -2,11 +2,12 @@
 
 from typing import ClassVar
 
+from jaxeiv.engine.conditions import Conditions
 from jaxeiv.engine.estimator import Estimator, Solution
 from jaxeiv.engine.linalg import inverse
 from jaxeiv.engine.primitives.linear_form import linear_form
 from jaxeiv.engine.sample import Sample
-from jaxeiv.estimators.common.linear import homoskedastic_covariance, partial_out
+from jaxeiv.estimators.common.linear import equation_error, homoskedastic_covariance, partial_out
 
 
 class OLS(Estimator):
@@ -23,6 +24,11 @@ class OLS(Estimator):
     has_iid: ClassVar[bool] = True
     equivariant: ClassVar[bool] = True
     command_help: ClassVar[str | None] = "least squares, with no correction"
+
+    @property
+    def conditions(self) -> Conditions:
+        """For `GMM`: x is uncorrelated with the equation's error."""
+        return Conditions(lambda slopes, row: row.x * equation_error(slopes, row), name="OLS")
 
     def solve(self, sample: Sample) -> Solution:
         partialled, status = partial_out(sample)

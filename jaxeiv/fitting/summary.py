@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxeiv.engine.boundary.printing import SummaryTable, summary_table
+from jaxeiv.engine.conditions import StacksConditions
 from jaxeiv.fitting.coefficients import Coefficients
 from jaxeiv.fitting.ratios import ratio_kind, ratios
 from jaxeiv.formulas.phrases import counted, listed
@@ -78,7 +79,7 @@ def events(fit: Coefficients) -> str:
 def _facts(fit: Coefficients) -> list[tuple[str, str]]:
     view, estimator = fit.view, fit.estimator
     model, raw = view.model, view.raw
-    driven = estimator.takes_input("drivers")
+    driven = bool(raw.drivers) if isinstance(estimator, StacksConditions) else estimator.takes_input("drivers")
     levels = {} if view.effects is None else view.effects.levels
     clusters = zip(model.cluster, np.ravel(fit.estimate.clusters), strict=False)
     counts = f" ({counted(len(view.rows), 'row')}, with counts in {model.counts})" if model.counts else ""

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
+from jaxeiv.engine.conditions import StacksConditions
 from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.estimator import Estimator, Names
 from jaxeiv.formulas.effects import Effects, singletons
@@ -220,7 +221,9 @@ def _check_replicates(within: Variables) -> None:
 def _drivers(raw: Variables, model: Model, frame: pd.DataFrame, estimator: Estimator, notes: list[str]) -> Columns:
     """Less the redundant ones. The default ones are named where they are not the controls that the estimator sees."""
     drivers = raw.drivers
-    if not drivers and "drivers" in estimator.accepts and not model.intercept:
+    if not drivers and isinstance(estimator, StacksConditions):  # named wherever they are used
+        drivers = raw.controls if "drivers" in estimator.inputs_read(raw.widths) else {}
+    elif not drivers and "drivers" in estimator.accepts and not model.intercept:
         drivers = raw.controls
     if not drivers:
         return drivers

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxeiv.engine.conditions import StacksConditions
 from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.estimate import check_widths, prepare
 from jaxeiv.engine.estimator import Estimator
@@ -55,8 +56,7 @@ class ModelData:
         """Evaluate ``model`` on the rows of ``frame`` at the positions ``group``, or on all."""
         view, span = build(model, frame, estimator, group)
         check_trials(view, estimator, cov)
-        widths = {role: len(columns) for role, columns in view.within._asdict().items() if role != "y"}
-        further = _further_inputs(view, view.measurements)
+        widths, further = view.within.widths, _further_inputs(view, view.measurements)
         check_widths(estimator, widths | {name: len(own) for name, own in further.items() if own}, model.intercept)
         if isinstance(cov, HAC) and cov.time is not None:
             cov = replace(cov, time=cov.time[view.rows])
@@ -84,8 +84,12 @@ class ModelData:
 def _packed(view: DataView, span: Span, estimator: Estimator, cov: Covariance) -> ModelData:
     within, own, effects = view.within, view.measurements, view.effects
     size = bucket(len(view.rows) + own.outside_rows)
-    # The wild bootstrap restricts each coefficient in turn, so they must be the formula's own.
-    recoding = Recoding() if isinstance(cov, WildBootstrap) else Recoding.of(view, span, estimator)
+    # The wild bootstrap restricts each coefficient in turn, so they must be the formula's own. So must the
+    # columns that a condition reads.
+    read = estimator.inputs_read(within.widths) if isinstance(estimator, StacksConditions) else ()
+    recoding = (
+        Recoding() if isinstance(cov, WildBootstrap) or "controls" in read else Recoding.of(view, span, estimator)
+    )
     y, bands, kept = next(iter(within.y.values())), None, None
     x, controls = ([_with_outside(own, *item) for item in part.items()] for part in (within.x, within.controls))
     if effects is not None and own.replicates:
@@ -93,13 +97,15 @@ def _packed(view: DataView, span: Span, estimator: Estimator, cov: Covariance) -
     if effects is not None and own.offset is not None:
         own = replace(own, offset=effects.remove([own.offset])[0])
     x, controls = recoding.regressors(x, controls)
-    instruments, further = _instruments(view, span, estimator), _further_inputs(view, own)
+    instruments = list(within.instruments.values()) if "instruments" in read else _instruments(view, span, estimator)
+    further = _further_inputs(view, own)
     if (scale := row_scale(view, estimator)) is not None:
         y, further = scale * y, further | {name: [scale * c for c in further[name]] for name in ("replicate", "offset")}
         x, controls, instruments = ([scale * column for column in part] for part in (x, controls, instruments))
     if (codes := band_codes(view, estimator)) is not None:
         bands = stacked([codes == band for band in range(codes.max() + 1)], size, bool)
-    drivers = _conditioned(list(within.drivers.values()), centre=True)
+    drivers = list(within.drivers.values())
+    drivers = drivers if "drivers" in read else _conditioned(drivers, centre=True)
     helpers = stand_ins(view, estimator, cov, x, controls, drivers)
 
     def matrix(columns: list[np.ndarray], dtype: Any = np.float64) -> np.ndarray | None:

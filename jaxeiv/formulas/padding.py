@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxeiv.engine.compiling.originals import is_original
+from jaxeiv.engine.conditions import StacksConditions
 from jaxeiv.engine.estimator import Names
 from jaxeiv.engine.primitives.bands import band_dummies
 from jaxeiv.engine.result import Estimate, with_details_of
@@ -71,8 +72,9 @@ def padded(inputs: Inputs, fits: int = 1) -> Padded:
     resampled = refits or isinstance(inputs.cov, Bootstrap | WildBootstrap)
     size = table.length if resampled else _shared_length(table.length, fits)
     quick = size <= _SMALL and fits <= _MANY_FITS and not resampled and widths["x"] <= _FEW_REGRESSORS
-    # A user's estimator may invert a matrix or count columns in ways that columns of zeros would upset.
-    wider = _shared_widths(inputs, 16 if quick else 4) if size <= _LARGE and is_original(type(estimator)) else {}
+    # A user's estimator or condition may invert a matrix or count columns in ways that columns of zeros would upset.
+    ours = is_original(type(estimator)) and not isinstance(estimator, StacksConditions)
+    wider = _shared_widths(inputs, 16 if quick else 4) if size <= _LARGE and ours else {}
     small = size <= _SMALL and isinstance(inputs.cov, Robust | Textbook)
 
     def longer(array: Any) -> Any:

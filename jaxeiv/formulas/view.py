@@ -25,6 +25,11 @@ class Variables(NamedTuple):
     replicate: Columns
     drivers: Columns
 
+    @property
+    def widths(self) -> dict[str, int]:
+        """The number of columns in each role but the outcome's."""
+        return {role: len(columns) for role, columns in self._asdict().items() if role != "y"}
+
 
 @dataclass(frozen=True)
 class DataView:

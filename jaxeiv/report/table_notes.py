@@ -6,7 +6,7 @@ from collections import defaultdict
 from jaxeiv.fitting.result import Fit
 from jaxeiv.fitting.summary import measurement_facts
 from jaxeiv.formulas.phrases import listed
-from jaxeiv.report.table_rows import ROW_COUNTS, TESTS, union
+from jaxeiv.report.table_rows import ROW_COUNTS, test_title, union
 
 _DF = re.compile(r"[\d,.]+(?= effective df\b)")
 
@@ -51,7 +51,7 @@ def _remarks(fit: Fit, with_tests: bool) -> list[list[str]]:
     tests = fit.estimate.diagnostics.items() if with_tests else ()
     return [
         [f"{role}: {names}." for role, names in inputs.items() if names],
-        [f"{TESTS.get(name, name)} tests the null: {test.null}." for name, test in tests if test.null and test.df > 0],
+        [f"{test_title(name)} tests the null: {test.null}." for name, test in tests if test.null and test.df > 0],
         fit.notes,
         [f"Warning: {message.rstrip('.')}." for message in fit.warnings],
     ]

@@ -18,6 +18,12 @@ ROW_COUNTS = ("Replicated rows", "Validated rows")
 FIRST_STAGE = {"partial_r2": "Partial R²", "conditional_f": "Conditional F", "effective_f": "Effective F"}
 
 
+def test_title(name: str) -> str:
+    """A test's name in words. That of one set of conditions, such as ``overid[Lewbel]``, ends with the set's."""
+    kind, _, part = name.removesuffix("]").partition("[")
+    return f"{TESTS[kind]}: {part}" if part and kind in TESTS else TESTS.get(name, name)
+
+
 def test_rows(frames: list[pd.DataFrame]) -> list[TableRow]:
     """Three rows for each test. One with no degrees of freedom tests nothing, and is left blank."""
     tables = [{name: values for name, *values in frame.itertuples() if values[1] > 0} for frame in frames]
@@ -29,7 +35,7 @@ def test_rows(frames: list[pd.DataFrame]) -> list[TableRow]:
         ]
         statistics, df, pvalues = zip(*cells, strict=True)
         rows += [
-            TableRow(TESTS.get(name) or name, statistics),
+            TableRow(test_title(name), statistics),
             TableRow("df", df, "detail"),
             TableRow("p-value", pvalues, "detail"),
         ]

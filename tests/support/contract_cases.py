@@ -110,6 +110,11 @@ def misclassified_data(n, seed):
     return {"y": draw.y, "x": draw.x, "probability": np.linspace(0.4, 0.6, n), **draw.inputs}
 
 
+def curved_condition(slopes, row):
+    """It is not linear in the slopes, which gives a stack another path."""
+    return row.replicate * (row.y - row.x @ slopes) ** 3
+
+
 class Case(NamedTuple):
     estimator: eiv.Estimator
     uses: tuple[str, ...] = ("controls",)
@@ -138,6 +143,8 @@ CASES = {
     "lewbel": Case(eiv.Lewbel()),
     "lewbel-gmm2s": Case(eiv.Lewbel("gmm2s")),
     "lewbel-gmm": Case(eiv.Lewbel("gmm"), ("controls", "instruments")),
+    "gmm": Case(eiv.GMM(eiv.Lewbel(), eiv.Cumulant(4), eiv.IV()), ("controls", "instruments")),
+    "gmm-curved": Case(eiv.GMM(eiv.Lewbel(), curved_condition), ("controls", "replicate")),
     "glm": generalised_case(eiv.GLM("probit"), "offset"),
     "calibration-replicates": generalised_case(eiv.Calibration("poisson"), "replicate"),
     "calibration-truth": generalised_case(eiv.Calibration(), "truth"),
@@ -164,4 +171,4 @@ CASES = {
 SLOW = {"iv-gmm2s", "iv-fuller", "lewbel-gmm2s", "lewbel-gmm", "lewbel-system", "polynomial-instruments", "igmm"}
 SLOW |= {"wang-hsiao", "sieve", "sieve-controls"}
 SLOW |= {"calibration-replicates", "calibration-truth", "corrected-score", "simex", "oriv", "prediction-powered"}
-SLOW |= {"glm", "misclassified", "deming", "york"}
+SLOW |= {"gmm-curved", "glm", "misclassified", "deming", "york"}

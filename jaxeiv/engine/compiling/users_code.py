@@ -15,7 +15,7 @@ from jaxeiv.engine.estimator import Estimator
 from jaxeiv.engine.rows.table import Table
 from jaxeiv.engine.variance.covariance import Covariance
 
-Functions = dict[str, Traced | KeyedOptimizer | None]
+Functions = dict[str, Traced | KeyedOptimizer | PyTree]  # a pytree's functions are each `Traced`
 
 
 class TakesFunctions(eqx.Module):

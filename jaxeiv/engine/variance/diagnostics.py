@@ -4,13 +4,14 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from jaxeiv.engine.linalg import cholesky, has_variance, whitener
+from jaxeiv.engine.linalg import cholesky, diagonal, has_variance, scale_of, whitener
 from jaxeiv.engine.result import Test
 from jaxeiv.engine.variance.distributions import weighted_chi_square_tail
 
 _ALL_HOLD = "all the moment conditions hold"
+_REPEATED = 1e-12  # a condition with less than this share of its mean square to itself repeats others
 
 
 def _unexplained(whitened: Float[Array, "m k"], columns: Float[Array, "m ..."]) -> Float[Array, "m ..."]:
@@ -37,6 +38,22 @@ def distance_test(
     df = jnp.round(jnp.sum((left @ covariance) * left))
     df = jnp.where(units > has_variance(covariance).sum(), df, 0)
     return Test.chi_square(jnp.sum((left @ conditions) ** 2), df, null, len(conditions))
+
+
+def without_repeats(
+    conditions: Float[Array, "m"], covariance: Float[Array, "m m"], chosen: Bool[Array, "m"], units: Array
+) -> Bool[Array, "m"]:
+    """Enough of the ``chosen`` conditions for the rest to be their linear combinations, in their means too."""
+    gram = lax.stop_gradient(covariance + jnp.outer(conditions, conditions) / units)
+    weights = chosen / scale_of(gram)
+
+    def take_largest(left: Array, _: None) -> tuple[Array, Array]:
+        at = jnp.argmax(diagonal(left))
+        new = ~(left[at, at] <= _REPEATED)
+        return left - jnp.where(new, jnp.outer(left[at], left[at]) / left[at, at], 0.0), jnp.where(new, at, -1)
+
+    taken = lax.scan(take_largest, gram * jnp.outer(weights, weights), length=len(gram))[1]
+    return jnp.any(taken[:, None] == jnp.arange(len(gram))[None], axis=0)
 
 
 def criterion_test(

@@ -23,6 +23,11 @@ def regressors_and_outcome(row: Row) -> Float[Array, "p+1"]:
     return jnp.concatenate([row.x, row.y[None]])
 
 
+def equation_error(slopes: Float[Array, "p"], row: Row) -> Float[Array, ""]:
+    """For a row that is net of the controls, as `Conditions` see it."""
+    return row.y - row.x @ slopes
+
+
 def partial_out(sample: Sample, targets: OfRow = regressors_and_outcome) -> tuple[Regression, Status]:
     """The regression of (x, y) on the controls, and whether every regressor has variation of its own."""
     partialled = regress(sample, targets, lambda row: row.controls, sample.intercept)

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxeiv.engine.boundary.checks import require_choice
+from jaxeiv.engine.conditions import Conditions
 from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.estimator import Estimator, Solution
 from jaxeiv.engine.primitives.instruments import Instruments
@@ -22,7 +23,7 @@ from jaxeiv.engine.variance.diagnostics import distance_test
 from jaxeiv.estimators.common import papers
 from jaxeiv.estimators.common.advice import robust_interval
 from jaxeiv.estimators.common.instrumented import K_CLASS, Instrumented
-from jaxeiv.estimators.common.linear import partial_out
+from jaxeiv.estimators.common.linear import equation_error, partial_out
 from jaxeiv.estimators.lewbel.heteroskedasticity import breusch_pagan, variance_terms
 from jaxeiv.estimators.lewbel.identified_set import SetEnd
 from jaxeiv.moments import generated_instruments
@@ -70,6 +71,13 @@ class Lewbel(Estimator):
     def check(self, widths: dict[str, int], intercept: bool) -> None:
         if not widths["controls"] and not widths["drivers"]:
             raise InputError("Lewbel needs controls or drivers: variables that predict the first-stage variance")
+
+    @property
+    def conditions(self) -> Conditions:
+        """For `GMM`, whatever the ``method``: those of the generated instruments. `IV` has the outside ones."""
+        return Conditions(
+            lambda slopes, row: generated_instruments(row.drivers, row.x) * equation_error(slopes, row), name="Lewbel"
+        )
 
     def solve(self, sample: Sample) -> Solution:
         model = _model(sample)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxeiv.engine.conditions import StacksConditions
 from jaxeiv.engine.estimator import Estimator
 from jaxeiv.engine.result import Estimate
 from jaxeiv.engine.variance.covariance import HAC, Covariance, Robust, Textbook
@@ -10,6 +11,7 @@ from jaxeiv.engine.variance.wild_bootstrap import WildBootstrap
 from jaxeiv.formulas.demeaning import crossing_dummies
 from jaxeiv.formulas.demeaning_readings import has_own_effects
 from jaxeiv.formulas.effects import Effects
+from jaxeiv.formulas.phrases import counted
 from jaxeiv.formulas.view import DataView
 
 FEW_CLUSTERS = 30
@@ -34,8 +36,10 @@ def remarks(view: DataView, estimator: Estimator, cov: Covariance, estimate: Est
         )
     if estimate.draws is not None and (failed := np.isnan(estimate.draws[:, 0]).sum()):
         notes.append(f"{failed:,} of {len(estimate.draws):,} bootstrap draws failed and were left out.")
-    efficient = str(getattr(estimator, "method", "")).startswith("gmm") and "overid" in estimate.diagnostics
-    if efficient and isinstance(cov, HAC) and not cov.weighting:
+    if dropped := int(estimate.details.get("dropped_conditions", 0)):
+        notes.append(f"Dropped {counted(dropped, 'moment condition')}: always 0, or implied by the others.")
+    efficient = str(getattr(estimator, "method", "")).startswith("gmm") or isinstance(estimator, StacksConditions)
+    if efficient and "overid" in estimate.diagnostics and isinstance(cov, HAC) and not cov.weighting:
         lags = "" if cov.lags is None else f"{cov.lags}, "
         notes.append(
             "The weight matrix ignores serial correlation, and only the standard errors allow for it. For the "
