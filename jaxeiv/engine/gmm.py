@@ -47,6 +47,7 @@ def gmm(
     cov: Covariance | str = "robust",
     influence: bool = False,
     fixed: PyTree = None,
+    smooth: bool | None = None,
 ) -> Estimate:
     """Find the parameters that bring the mean of ``moments(params, row)`` closest to 0.
 
@@ -74,6 +75,8 @@ def gmm(
         influence: Whether to keep each row's influence.
         fixed: Booleans in the shape of ``init``, true for a parameter that stays at its starting value. One boolean may
             stand for a whole array, and a dict may leave out the free parameters. A fixed one has standard error 0.
+        smooth: Whether the moments are continuous in the parameters; by default that is found out. Those with a step
+            are smoothed, which ``details["smoothed"]`` reports. An estimated weight matrix is then iterated.
 
     Examples:
         >>> import jax.numpy as jnp, jaxeiv as eiv
@@ -84,7 +87,7 @@ def gmm(
         3.0 3.5
     """
     model = UserMoments(moments, transform, init, None, None, weighting, optimizer, max_steps)
-    return _fit(model, UserData(data, weights, counts, cluster, cov, influence, fixed))
+    return _fit(model, UserData(data, weights, counts, cluster, cov, influence, fixed, smooth))
 
 
 def continuum_gmm(
@@ -104,6 +107,7 @@ def continuum_gmm(
     cov: Covariance | str = "robust",
     influence: bool = False,
     fixed: PyTree = None,
+    smooth: bool | None = None,
 ) -> Estimate:
     """GMM on conditions that hold at every value of an index, such as the argument of a characteristic function.
 
@@ -132,7 +136,7 @@ def continuum_gmm(
     if importance.shape != (len(points),) or isinstance(importance, np.ndarray) and not np.all(importance > 0):
         raise InputError(f"node_weights must be {len(points)} positive numbers, one for each node")
     model = UserMoments(moments, transform, init, points, importance, weighting, optimizer, max_steps)
-    return _fit(model, UserData(data, weights, counts, cluster, cov, influence, fixed))
+    return _fit(model, UserData(data, weights, counts, cluster, cov, influence, fixed, smooth))
 
 
 class UserMoments(Estimator, TakesFunctions):
@@ -148,6 +152,7 @@ class UserMoments(Estimator, TakesFunctions):
     max_steps: int | None
     shares: tuple[str, ...] = eqx.field(static=True, default=())  # the columns whose validated shares are read
     fixed: Positions = eqx.field(static=True, default=())
+    smooth: bool = eqx.field(static=True, default=True)
 
     def of_one_row(self, row: PyTree, params: PyTree) -> PyTree:
         """The conditions from one row and one node."""
@@ -170,9 +175,15 @@ class UserMoments(Estimator, TakesFunctions):
 
         return real_problem(sample, moments, self.init, self.transform, self.optimizer, self.max_steps, self.nodes)
 
+    def moments_on(self, sample: Sample, free: Free) -> Callable[[Array, PyTree], Array]:
+        """A row's real moments, as a function of the flattened free parameters."""
+        moments = self.problem(sample).moments
+        assert moments is not None
+        return lambda theta, row: moments(free.whole(theta), row)
+
     def solve(self, sample: Sample) -> Solution:
         importance = 1.0 if self.nodes is None else self.importance
-        found = solve_gmm(self.problem(sample), self.init, self.weighting, importance, self.fixed)
+        found = solve_gmm(self.problem(sample), self.init, self.weighting, importance, self.fixed, self.smooth)
         return Solution(
             found.params,
             status=found.status,
@@ -196,7 +207,7 @@ def _fit(model: UserMoments, given: UserData) -> Estimate:
         Failure.NOT_CONVERGED,
         Failure.SINGULAR_ROOT,
     ):
-        _explain(inputs)
+        _explain(inputs, bool(estimate.details["smoothed"]))
     return estimate
 
 
@@ -210,7 +221,7 @@ def _probe(model: UserMoments, sample: Sample) -> tuple[Array, Array]:
     return jnp.isfinite(values[0] + jacobians[0].sum(1)), jnp.any(jacobians != 0, axis=(0, 1))
 
 
-def _explain(inputs: Inputs) -> None:
+def _explain(inputs: Inputs, smoothed: bool) -> None:
     """Raise if a failure comes from a mistake in the moments that can be named."""
     probed = evaluate(inputs, _probe)
     if not eqx.is_array(probed[0]) or isinstance(probed[0], Tracer):
@@ -221,6 +232,9 @@ def _explain(inputs: Inputs) -> None:
             f"moments {np.flatnonzero(~finite).tolist()} (from 0), or their derivatives, are not finite at the start; "
             "choose other starting values, and look for NaN in the data"
         )
-    if not used.all():
+    if not (smoothed or used.all()):
         names = unused(inputs.estimator, used)
-        raise InputError(f"no moment depends on the parameter {names}; remove it from init, or use it smoothly")
+        raise InputError(
+            f"no moment depends on the parameter {names}; remove it from init. If it enters only through a step, "
+            "give smooth=False"
+        )

@@ -39,10 +39,11 @@ def minimize(
     cov: Covariance | str = "robust",
     influence: bool = False,
     fixed: PyTree = None,
+    smooth: bool | None = None,
 ) -> Estimate:
     """Find the parameters that minimise the mean of ``loss(params, row)``: M-estimation and maximum likelihood.
 
-    Standard errors are of the sandwich form (Huber 1967), and need two derivatives of the loss. A saddle point or a
+    Standard errors are of the sandwich form (Huber 1967). A saddle point or a
     flat direction is a failure. Even after a failure, ``details`` has the ``"last"`` parameters of the search, the
     mean loss there as ``"criterion"`` and as ``"loss"``, and the number of ``"steps"``.
 
@@ -58,6 +59,7 @@ def minimize(
         cov: As in `estimate`.
         influence: Whether to keep each row's influence.
         fixed: As in `gmm`.
+        smooth: As in `gmm`, for the gradient: a loss with a kink, such as the absolute deviation, is not smooth.
 
     Raises:
         InputError: If the loss is not finite at ``init``, or ignores a parameter. Under ``jit`` that sets the status.
@@ -71,7 +73,7 @@ def minimize(
         0.25 0.11
     """
     require_loss(loss)
-    given = UserData(data, weights, counts, cluster, cov, influence, fixed)
+    given = UserData(data, weights, counts, cluster, cov, influence, fixed, smooth)
     inputs, estimate = run_on(given, UserLoss(loss, init, optimizer, max_steps))
     if isinstance(code := estimate.status.code, Tracer):
         return estimate
@@ -95,6 +97,7 @@ class UserLoss(Estimator, TakesFunctions):
     max_steps: int | None
     shares: tuple[str, ...] = eqx.field(static=True, default=())
     fixed: Positions = eqx.field(static=True, default=())
+    smooth: bool = eqx.field(static=True, default=True)
 
     def of_one_row(self, row: PyTree, params: PyTree) -> Any:
         return self.loss(params, row)
@@ -107,8 +110,14 @@ class UserLoss(Estimator, TakesFunctions):
         shares = validated_shares(sample.mean, self.shares)
         return lambda params, row: self.loss(params, with_shares(row, shares))
 
+    def moments_on(self, sample: Sample, free: Free) -> Callable[[Array, PyTree], Array]:
+        """A row's gradient, as a function of the flattened free parameters."""
+        return MeanLoss(sample, free.taken_by(self.loss_on(sample)), free.start).row_gradient
+
     def solve(self, sample: Sample) -> Solution:
-        found = solve_loss(sample, self.loss_on(sample), self.init, self.optimizer, self.max_steps, self.fixed)
+        found = solve_loss(
+            sample, self.loss_on(sample), self.init, self.optimizer, self.max_steps, self.fixed, self.smooth
+        )
         return Solution(found.params, status=found.status, progress=found.progress)
 
 

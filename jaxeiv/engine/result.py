@@ -20,6 +20,8 @@ from jaxeiv.engine.pytrees import flat, leaf_labels
 from jaxeiv.engine.status import Status
 from jaxeiv.engine.variance.distributions import chi_square_tail, t_quantile, wild_pvalues, wild_quantiles
 
+_SMOOTHED = "Note: the estimating equations have steps, and were smoothed (Brown and Wang 2005)."
+
 
 @storable
 class Test(eqx.Module):
@@ -191,7 +193,8 @@ def _as_table(estimate: Estimate, alpha: float = 0.05) -> SummaryTable:
     ]
     facts = [("Observations", f"{float(estimate.nobs):,.10g}")]
     facts += [("Clusters", " and ".join(f"{count:,.0f}" for count in estimate.clusters))] * bool(estimate.clusters.size)
-    messages = [f"Warning: {message}" for message in estimate.warnings]
+    messages = [_SMOOTHED] * bool(estimate.details.get("smoothed", False))
+    messages += [f"Warning: {message}" for message in estimate.warnings]
     return summary_table("Estimate", facts, terms, extras, estimate, messages, alpha)
 
 

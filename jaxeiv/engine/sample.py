@@ -9,8 +9,10 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from jaxeiv.engine.boundary.checks import require_search_options
+from jaxeiv.engine.boundary.checks import require_search_options, require_smooth_option
+from jaxeiv.engine.compiling.switches import Reads, reads_of
 from jaxeiv.engine.compiling.traced import in_either_mode
+from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.means import Means
 from jaxeiv.engine.pytrees import as_parameters, as_read_by
 from jaxeiv.engine.solving.free import fixed_positions
@@ -18,7 +20,7 @@ from jaxeiv.engine.solving.gauss_newton import least_squares
 from jaxeiv.engine.solving.optimizers import Optimizer
 from jaxeiv.engine.solving.optimum import Optimum, iterate, solve_weighted
 from jaxeiv.engine.solving.problem import Problem
-from jaxeiv.engine.solving.user_loss import FoundByMinimize, require_loss, solve_loss
+from jaxeiv.engine.solving.user_loss import FoundByMinimize, as_number, require_loss, solve_loss
 from jaxeiv.engine.solving.user_moments import (
     FoundByGMM,
     as_weighting,
@@ -49,12 +51,14 @@ class Sample(Means):
         *,
         max_steps: int | None = None,
         fixed: PyTree = None,
+        smooth: bool | None = None,
     ) -> FoundByGMM:
         """`jaxeiv.gmm` as a stage of an estimator: ``moments(params, row)`` takes one `Row`.
 
         The functions, a ``weighting`` matrix and ``fixed`` values may use earlier means, regressions and searches.
         Standard errors and ``overid`` then include the sampling error of those stages. The estimated weight takes
         them as known, so it may fall short of the efficient one, which stacking the stages in one call would give.
+        Here any comparison or rounding that involves the parameters counts as a step, unless ``smooth`` is true.
 
         Returns:
             An object with ``params``, shaped like ``init`` and NaN after a failure; ``status``, to pass on to
@@ -79,11 +83,12 @@ class Sample(Means):
             return terms if transform is None else transform(params, terms)
 
         start = as_parameters(as_read_by(init, [of_one_row]))
+        smooth = self._is_smooth(moments, start, smooth, optimizer)
         moments = in_either_mode(moments, start, self.row_shapes)
         transform = transform and in_either_mode(transform, start, mean_shapes(moments, start, self.row_shapes))
         problem = real_problem(self, moments, start, transform, optimizer, max_steps)
         weighting = as_weighting(weighting, lambda: of_one_row(start))
-        found = solve_gmm(problem, start, weighting, fixed=fixed_positions(fixed, start, init))
+        found = solve_gmm(problem, start, weighting, fixed=fixed_positions(fixed, start, init), smooth=smooth)
         return replace(found, params=self.bottleneck(found.params))
 
     def minimize(
@@ -94,6 +99,7 @@ class Sample(Means):
         *,
         max_steps: int | None = None,
         fixed: PyTree = None,
+        smooth: bool | None = None,
     ) -> FoundByMinimize:
         """`jaxeiv.minimize` as a stage of an estimator: ``loss(params, row)`` takes one `Row`.
 
@@ -107,7 +113,8 @@ class Sample(Means):
         require_search_options(optimizer, max_steps)
         start = as_parameters(as_read_by(init, [lambda params: loss(params, self._blank_row)]))
         loss = in_either_mode(loss, start, self.row_shapes)
-        found = solve_loss(self, loss, start, optimizer, max_steps, fixed_positions(fixed, start, init))
+        smooth = self._is_smooth(jax.grad(lambda *args: as_number(loss(*args))), start, smooth, optimizer)
+        found = solve_loss(self, loss, start, optimizer, max_steps, fixed_positions(fixed, start, init), smooth)
         return found._replace(params=self.bottleneck(found.params))
 
     def gmm_from(
@@ -187,6 +194,28 @@ class Sample(Means):
         return unravel(
             self.detached(lambda: least_squares(lambda at: residual(unravel(at)).ravel(), theta, max_steps, 1.0).theta)
         )
+
+    def _is_smooth(self, moments: Callable, start: PyTree, declared: bool | None, optimizer: Optimizer | None) -> bool:
+        """Unless the user has ``declared`` it, any switch counts as a step."""
+        require_smooth_option(declared)
+
+        def has_switch(closed_over: bool) -> bool:
+            return Reads.SWITCH in reads_of(moments, start, self.row_shapes, closed_over)
+
+        if declared or not self._tape.is_recording:  # a replay repeats the choice
+            return self.once(lambda: not has_switch(False) if declared is None else declared)
+        if not self.is_fresh and has_switch(closed_over=True):
+            raise InputError(
+                "the function seems to have a step that moves with an earlier estimate, whose sampling error the "
+                "standard errors would miss. Put both stages in one call; or if it is continuous, give smooth=True"
+            )
+        smooth = declared is None and not has_switch(False)
+        if not smooth and optimizer is not None:
+            raise InputError(
+                "a function with a step has a search of its own, so leave out optimizer=; or if it is continuous, "
+                "give smooth=True"
+            )
+        return self.once(lambda: smooth)
 
     @property
     def _blank_row(self) -> PyTree:

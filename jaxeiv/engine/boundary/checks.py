@@ -43,6 +43,11 @@ def require_search_options(optimizer: Any, max_steps: Any = None) -> None:
         require_whole("max_steps", max_steps, 1)
 
 
+def require_smooth_option(smooth: object) -> None:
+    if not isinstance(smooth, bool | None):
+        raise InputError(f"smooth must be True, False, or None to look for a step, not {smooth!r}")
+
+
 def as_array(name: str, value: Any, kinds: str = "biuf") -> Any:
     """``value`` as an array of numbers, without a copy if it is one already."""
     if isinstance(value, np.ma.MaskedArray):

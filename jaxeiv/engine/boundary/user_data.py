@@ -11,15 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jaxeiv.engine.boundary.checks import require_search_options, require_usable_jax
+from jaxeiv.engine.boundary.checks import require_search_options, require_smooth_option, require_usable_jax
 from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.pytrees import as_parameters, as_read_by, leaf_labels
 from jaxeiv.engine.result import Estimate
 from jaxeiv.engine.rows.by_label import in_one_order, named_column, on_one_index, with_time
 from jaxeiv.engine.rows.intake import as_rows, make_table
 from jaxeiv.engine.rows.shares import LacksShare, share_shapes
-from jaxeiv.engine.run import Inputs, run
+from jaxeiv.engine.run import Inputs
 from jaxeiv.engine.solving.free import fixed_positions
+from jaxeiv.engine.steps import run_with_steps
 from jaxeiv.engine.variance.choices import as_covariance
 from jaxeiv.engine.variance.covariance import Textbook
 
@@ -36,6 +37,7 @@ class UserData(NamedTuple):
     cov: Any
     influence: bool
     fixed: PyTree
+    smooth: bool | None
 
 
 def run_on(
@@ -44,6 +46,7 @@ def run_on(
     """Check everything, and estimate. ``finish`` checks the model's own options, given the shapes of a row."""
     require_usable_jax()
     require_search_options(model.optimizer, model.max_steps)
+    require_smooth_option(given.smooth)
     data, index = on_one_index(given.data, "data")
     options = {name: named_column(name, getattr(given, name), data) for name in ("weights", "counts", "cluster")}
     options, index = in_one_order(options, index)
@@ -61,7 +64,7 @@ def run_on(
             inputs = Inputs(
                 finish(started, table.row_shapes), table, cov, False, np.zeros(()), fixed=len(started.fixed)
             )
-            return inputs, run(inputs, bool(given.influence))
+            return inputs, run_with_steps(inputs, given.smooth, bool(given.influence))
         except LacksShare as lack:
             names = data if isinstance(data, Mapping) else getattr(data, "column_names", getattr(data, "columns", ()))
             if lack.column in model.shares or lack.column not in names:

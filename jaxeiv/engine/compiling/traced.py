@@ -26,10 +26,12 @@ _traces: ContextVar[dict[Hashable, Any]] = ContextVar("traces")
 
 
 @dataclass(frozen=True)
-class _Graph:
+class Graph:
     """The operations of a function. ``flat`` takes the arrays that it read, and then the leaves of its arguments."""
 
     flat: Callable[[list, list], list] = field(compare=False, repr=False)
+    constants: list = field(compare=False, repr=False)  # the shapes of those arrays
+    examples: tuple = field(compare=False, repr=False)  # and of the arguments
     results: PyTree = field(compare=False, repr=False)
     fingerprint: str
     arguments: Any
@@ -41,7 +43,7 @@ class Traced(eqx.Module):
     """A function for arguments of fixed shapes. The arrays that it read are leaves, so new ones compile nothing."""
 
     values: list
-    graph: _Graph = eqx.field(static=True)
+    graph: Graph = eqx.field(static=True)
 
     def __call__(self, *args: PyTree) -> PyTree:
         graph = self.graph
@@ -97,7 +99,7 @@ class _Trace(NamedTuple):
 
         key = fingerprint(derivative if with_derivative else flat, shapes_of(values), leaves)
         signature = arguments, tuple(leaf.shape for leaf in leaves), jax.tree.structure(self.results)
-        return Traced(values, _Graph(flat, self.results, key, *signature))
+        return Traced(values, Graph(flat, shapes_of(values), self.examples, self.results, key, *signature))
 
 
 @contextmanager

@@ -11,6 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from jaxeiv.engine.errors import InputError
+from jaxeiv.engine.linalg import cholesky
 from jaxeiv.engine.means import Means
 from jaxeiv.engine.rows.columns import cross, on_columns, stored
 from jaxeiv.engine.rows.table import Block
@@ -18,8 +19,10 @@ from jaxeiv.engine.solving.expansion import TOLERANCE, Expansion
 from jaxeiv.engine.solving.free import Free, Positions
 from jaxeiv.engine.solving.minimum import find_minimum
 from jaxeiv.engine.solving.optimizers import Optimizer, Slope, search_with
+from jaxeiv.engine.solving.problem import Problem
 from jaxeiv.engine.solving.search import Search
-from jaxeiv.engine.status import Status
+from jaxeiv.engine.solving.smoothing import smoothed_optimum
+from jaxeiv.engine.status import Failure, Status
 
 _MAX_PARAMETERS = 2000
 _COLUMNS_AT_ONCE = 32  # of the Hessian; each holds a copy of all that the loss computes for a block
@@ -30,7 +33,10 @@ class MeanLoss:
 
     def __init__(self, sample: Means, loss: Callable[[PyTree, Any], Any], init: PyTree) -> None:
         unravel = ravel_pytree(init)[1]
-        self._sample, self._of_row = sample, lambda theta, row: _as_number(loss(unravel(theta), row))
+        self._sample, self._of_row = sample, lambda theta, row: as_number(loss(unravel(theta), row))
+
+    def row_gradient(self, theta: Array, row: PyTree) -> Float[Array, "k"]:
+        return jax.grad(self._of_row)(theta, row)
 
     def _total(self, theta: Array, block: Block) -> Array:
         return on_columns(partial(self._of_row, theta))(block.rows) @ (block.count * block.share)
@@ -38,7 +44,7 @@ class MeanLoss:
     def _gradients(self, theta: Array, block: Block) -> tuple[Array, Array]:
         """Their mean and its covariance. Taken row by row, a gradient near 0 is not lost between two large sums."""
         gradients, weight = (
-            stored(on_columns(partial(jax.grad(self._of_row), theta))(block.rows)),
+            stored(on_columns(partial(self.row_gradient, theta))(block.rows)),
             block.count * block.share,
         )
         return gradients @ weight, cross(gradients, gradients, weight * block.share)
@@ -50,7 +56,7 @@ class MeanLoss:
         return self._sample.sum_of_blocks(lambda block: self._gradients(theta, block)[1])
 
     def gradient(self, theta: Array, known: Array | None = None) -> Float[Array, "k"]:
-        return self._sample.mean(partial(jax.grad(self._of_row), theta), known)
+        return self._sample.mean(partial(self.row_gradient, theta), known)
 
     def expand(self, theta: Array) -> Expansion:
         def of_block(block: Block) -> Expansion:
@@ -79,6 +85,7 @@ def solve_loss(
     optimizer: Optimizer | None,
     max_steps: int | None,
     fixed: Positions = (),
+    smooth: bool = True,
 ) -> FoundByMinimize:
     free = Free(init, fixed)
     loss, init = free.taken_by(loss), free.start
@@ -95,12 +102,24 @@ def solve_loss(
             optimizer, mean.slope, lambda point: mean.spread(point.theta), TOLERANCE, free, start, max_steps
         )
 
-    theta, status, found, _ = find_minimum(
-        sample, mean.expand, mean.gradient, start, max_steps, optimizer and with_optimizer
-    )
+    if smooth:
+        theta, status, found, _ = find_minimum(
+            sample, mean.expand, mean.gradient, start, max_steps, optimizer and with_optimizer
+        )
+        last, value, steps = found.theta, found.at.value, found.steps
+    else:
+        theta, status, steps = _smoothed_minimum(Problem(sample, mean.row_gradient, max_steps=max_steps), start)
+        last, value = sample.once(lambda: (theta, mean.slope(theta).value))
     params = jax.tree.map(lambda leaf: jnp.where(status.code == 0, leaf, jnp.nan), free.whole(theta))
-    last, value = free.whole(found.theta), found.at.value
-    return FoundByMinimize(params, status, {"last": last, "criterion": value, "loss": value, "steps": found.steps})
+    progress = {"last": free.whole(last), "criterion": value, "loss": value, "steps": steps}
+    return FoundByMinimize(params, status, progress | {"smoothed": jnp.array(not smooth)})
+
+
+def _smoothed_minimum(gradient: Problem, start: Float[Array, "k"]) -> tuple[Float[Array, "k"], Status, Array]:
+    """A kink in the loss is a step in its gradient."""
+    root = smoothed_optimum(gradient, start, None, jnp.ones(()))
+    convex = jnp.isfinite(cholesky(lax.stop_gradient(root.jacobian + root.jacobian.T)).sum())
+    return root.params, root.status & Status.require(convex, Failure.SADDLE_POINT), jnp.asarray(root.steps)
 
 
 def require_loss(loss: Any) -> None:
@@ -108,7 +127,7 @@ def require_loss(loss: Any) -> None:
         raise InputError("loss must be a function, as in lambda params, row: (row - params) ** 2")
 
 
-def _as_number(loss: Any) -> Float[Array, ""]:
+def as_number(loss: Any) -> Float[Array, ""]:
     leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(loss)]
     if (size := sum(leaf.size for leaf in leaves)) != 1 or len(leaves) != 1:
         raise InputError(f"loss must return one number for a row, not {size}; add them up, or give moments to gmm")

@@ -24,6 +24,7 @@ from jaxeiv.engine.solving.optimizers import Optimizer
 from jaxeiv.engine.solving.optimum import Optimum
 from jaxeiv.engine.solving.problem import Problem, enough_units
 from jaxeiv.engine.solving.schemes import Scheme
+from jaxeiv.engine.solving.smoothing import smoothed_optimum
 from jaxeiv.engine.status import Failure, Status
 from jaxeiv.engine.variance.diagnostics import criterion_test, distance_test
 
@@ -101,7 +102,12 @@ def _plain_arrays(terms: PyTree) -> PyTree:
 
 
 def solve_gmm(
-    problem: Problem, init: PyTree, weighting: str | Array, importance: ArrayLike = 1.0, fixed: Positions = ()
+    problem: Problem,
+    init: PyTree,
+    weighting: str | Array,
+    importance: ArrayLike = 1.0,
+    fixed: Positions = (),
+    smooth: bool = True,
 ) -> FoundByGMM:
     """Estimate with a ``weighting`` from `as_weighting`. ``importance`` weights the nodes of a continuum."""
     free = Free(init, fixed)
@@ -113,7 +119,11 @@ def solve_gmm(
     scheme, first_stage = Scheme(problem, shape, jnp.asarray(importance, float)), sample.is_fresh
     overidentified, weighted_at = bool(np.prod(shape) > k), None
     estimated_weight = isinstance(weighting, str) and overidentified
-    if not overidentified:
+    if not smooth:
+        given = None if isinstance(weighting, str) or not overidentified else jnp.asarray(weighting)
+        optimum = smoothed_optimum(problem, init, given, jnp.asarray(importance, float))
+        status = enough_units(sample, shape[-1]) if given is None else Status.success()
+    elif not overidentified:
         optimum = scheme.exact(init)
         status = Status.require(optimum.status.code != Failure.NOT_IDENTIFIED, Failure.SINGULAR_ROOT)
     elif not isinstance(weighting, str):
@@ -141,11 +151,15 @@ def solve_gmm(
         return whole * jnp.outer(left, left)
 
     def overid() -> Test:
-        return _overid(sample, optimum, covariance(), efficient and weighting == "cue")
+        return _overid(sample, optimum, covariance(), efficient and smooth and weighting == "cue")
 
     last = free.whole(optimum.params)
     params = jax.tree.map(lambda leaf: jnp.where(status.code == 0, leaf, jnp.nan), last)
-    progress = sample.once(lambda: {"last": last} | _progress(optimum, weighting, importance, sample.nobs))
+    progress = sample.once(
+        lambda: (
+            {"last": last, "smoothed": jnp.array(not smooth)} | _progress(optimum, weighting, importance, sample.nobs)
+        )
+    )
     textbook = free.covariance(optimum.bread) if efficient else None
     return FoundByGMM(params, status, textbook, overidentified, lambda: sample.once(overid), progress)
 

@@ -151,6 +151,10 @@ class Tape:
         self._recorded: Callable[[], Any] = tuple  # the computation that is being recorded
 
     @property
+    def is_recording(self) -> bool:
+        return isinstance(self._state, list)
+
+    @property
     def is_blank(self) -> bool:
         """Whether a recording has begun, and has no sum yet."""
         return isinstance(self._state, list) and not any(isinstance(entry, _Record) for entry in self._state)

@@ -5,17 +5,17 @@ then quietly correct nothing. Two things pass as guards that the data rarely rea
 a nonlinear quantity, such as a probability that is clipped. So do the pieces that smooth special functions are made of.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
+from jaxeiv.engine.compiling.switches import ROUNDINGS, bodies, is_real, pieces_of_normal_cdf
 from jaxeiv.engine.errors import InputError
 
 _LINEAR = {"add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "convert_element_type", "copy", "broadcast_in_dim"}
 _LINEAR |= {"reshape", "squeeze", "transpose", "concatenate", "stack", "unstack", "split", "pad", "rev", "slice"}
 _LINEAR |= {"dynamic_slice", "dynamic_update_slice", "gather", "scatter", "scatter-add"}
-_STEPS = {"sign", "floor", "ceil", "round", "rem"}
 _LIMITS = {"max", "min", "clamp", "reduce_max", "reduce_min", "cummax", "cummin", "sort", "top_k"}
 _GUARDS = {"eq", "ne", "is_finite"}
 _LINE, _CURVE = 1, 2
@@ -47,7 +47,7 @@ def require_smooth(jaxpr: Any, names: Sequence[str]) -> None:
 
 def _follow(jaxpr: Any, arguments: Sequence[_Dependence | None]) -> list[_Dependence | None]:
     known = {id(variable): one for variable, one in zip(jaxpr.invars, arguments, strict=True)}
-    pieced, guarded = _pieces_of_normal_cdf(jaxpr), set()
+    pieced, guarded = pieces_of_normal_cdf(jaxpr), set()
     for equation in jaxpr.eqns:
         inputs, name = [known.get(id(variable)) for variable in equation.invars], equation.primitive.name
         if any(id(variable) in pieced for variable in equation.invars) and name in ("abs", "lt", "gt", "ge"):
@@ -63,58 +63,37 @@ def _follow(jaxpr: Any, arguments: Sequence[_Dependence | None]) -> list[_Depend
     return [known.get(id(variable)) for variable in jaxpr.outvars]
 
 
-def _pieces_of_normal_cdf(jaxpr: Any) -> set[int]:
-    """It chooses between ``erf(w)`` and ``erfc(abs(w))``, which is smooth. These are the variables that it tests."""
-
-    def read_by(name: str) -> set[int]:
-        return {id(equation.invars[0]) for equation in jaxpr.eqns if equation.primitive.name == name}
-
-    pairs = [(id(one.invars[0]), id(one.outvars[0])) for one in jaxpr.eqns if one.primitive.name == "abs"]
-    return {key for pair in pairs if pair[0] in read_by("erf") and pair[1] in read_by("erfc") for key in pair}
-
-
 def _joined(inputs: Sequence[_Dependence | None]) -> _Dependence:
     moving = [one for one in inputs if one is not None]
     fault = next((one.fault for one in moving if one.fault), "")
     return _Dependence(max(one.degree for one in moving), fault=fault)
 
 
-def _bodies(equation: Any) -> Iterator[Any]:
-    for value in equation.params.values():
-        for one in value if isinstance(value, tuple) else [value]:
-            if hasattr(one, "eqns"):
-                yield getattr(one, "jaxpr", one)
-
-
 def _outputs(equation: Any, inputs: list[_Dependence | None]) -> list[_Dependence | None]:
-    name, bodies, joined = equation.primitive.name, list(_bodies(equation)), _joined(inputs)
+    name, inner, joined = equation.primitive.name, list(bodies(equation)), _joined(inputs)
     if name == "cond":
-        branches = zip(*(_follow(body, inputs[1:]) for body in bodies), strict=True)
+        branches = zip(*(_follow(body, inputs[1:]) for body in inner), strict=True)
         return [_selected(inputs[0], cases) for cases in branches]
     if name in ("scan", "while"):  # anything that is carried may come to depend on the argument
-        body = bodies[0] if name == "scan" else getattr(equation.params["body_jaxpr"], "jaxpr", bodies[-1])
-        results = _follow(body, [joined if _is_real(variable) else None for variable in body.invars])
-        return [_joined([joined, *results])._replace(degree=_CURVE) if _is_real(v) else None for v in equation.outvars]
-    if len(bodies) == 1 and name not in _LINEAR and len(bodies[0].invars) == len(inputs):
-        results = _follow(bodies[0], inputs)
+        body = inner[0] if name == "scan" else getattr(equation.params["body_jaxpr"], "jaxpr", inner[-1])
+        results = _follow(body, [joined if is_real(variable) else None for variable in body.invars])
+        return [_joined([joined, *results])._replace(degree=_CURVE) if is_real(v) else None for v in equation.outvars]
+    if len(inner) == 1 and name not in _LINEAR and len(inner[0].invars) == len(inputs):
+        results = _follow(inner[0], inputs)
         if name.startswith("custom_"):  # a curve with its own derivative, such as softplus, may be computed in pieces
             return [one._replace(fault=joined.fault) if one and one.degree == _CURVE else one for one in results]
         return results
     return [_of_operation(name, inputs, variable, equation) for variable in equation.outvars]
 
 
-def _is_real(variable: Any) -> bool:
-    return jnp.issubdtype(variable.aval.dtype, jnp.inexact)
-
-
 def _of_operation(name: str, inputs: list[_Dependence | None], output: Any, equation: Any) -> _Dependence | None:
     joined, moving = _joined(inputs), [one for one in inputs if one is not None]
-    if not _is_real(output):
+    if not is_real(output):
         degree = _CURVE if name in _GUARDS else min(one.degree for one in moving)
         return _Dependence(degree, discrete=True)
     if name == "select_n":
         return _selected(inputs[0], inputs[1:])
-    if name in _STEPS or any(one.discrete for one in moving):
+    if name in ROUNDINGS or any(one.discrete for one in moving):
         return joined._replace(fault="a step")
     positive = all(one.positive for one in moving)
     if name == "abs" and not (positive or jnp.issubdtype(equation.invars[0].aval.dtype, jnp.complexfloating)):
