@@ -215,9 +215,9 @@ class Failure(IntEnum):
         "or make it missing if 0 stands for an unknown one"
     )
     NOT_SETTLED = (
-        "the smoothed search did not settle in {0:.0f} steps. Too few rows may lie near the step, as for an extreme "
-        "quantile; or too many at one value, as with a discrete outcome, to which you can add a little uniform noise. "
-        "Otherwise try other starting values"
+        "the smoothed search did not settle in {0:.0f} steps. A parameter may be redundant. Too few rows may lie near "
+        "the step, as for an extreme quantile; or too many at one value, as with a discrete outcome, to which you can "
+        "add a little uniform noise. Otherwise try other starting values"
     )
 
 

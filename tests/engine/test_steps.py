@@ -128,7 +128,7 @@ def test_ties_and_a_redundant_regressor_are_failures_that_name_the_cause():
     tied = eiv.minimize(check_loss, np.zeros(3), data | {"y": np.round(NORMAL)})
     assert not tied.ok and "discrete outcome" in tied.status.message
     repeated = eiv.minimize(check_loss, np.zeros(3), data | {"x": data["x"][:, [0, 2, 2]]})
-    assert not repeated.ok and "do not identify" in repeated.status.message
+    assert not repeated.ok and "redundant" in repeated.status.message
 
 
 def below_the_mean(params, value):

@@ -175,10 +175,10 @@ def smoothed_optimum(
         width, at = choose(over_wide.is_finite, (wide, over_wide), (narrow, found.at))
         jacobian = solve_triangular(width.T, at.jacobian.T).T
         bread, own = inverse((whitened := _whitened(at.root, jacobian)).T @ whitened)
+        collapsed = jnp.any(jnp.diag(narrow) < 1e-14 * jnp.abs(centre))  # on to a value that many rows share
         status = (
             Status.require(found.at.is_finite, Failure.NOT_FINITE_START)
-            & Status.require(jnp.diag(found.at.covariance).max() < 1e4, Failure.NOT_IDENTIFIED)
-            & Status.require(found.state.settled, Failure.NOT_SETTLED, found.steps)
+            & Status.require(found.state.settled & ~collapsed, Failure.NOT_SETTLED, found.steps)
             & Status.require(jnp.all(own > 0), Failure.NOT_IDENTIFIED)
         )
         optimum = Optimum(unravel(centre), status, found.at.average, jacobian, at.root, at.spread, bread, found.steps)
