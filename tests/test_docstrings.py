@@ -17,7 +17,7 @@ SLOW = {"IGMM", "LewbelSystem", "Sieve", "WangHsiao", "continuum_gmm", "Cumulant
 SLOW |= {"Calibration", "CorrectedScore", "Misclassified", "ORIV", "PredictionPowered", "SIMEX", "plots.extrapolation"}
 SLOW |= {"WildBootstrap", "Jackknife", "Bootstrap", "difference_test"}
 SLOW |= {"Fit.rate_ratios", "Fit.marginal_effects", "Fit.c_test", "Fit.bounds", "Fit.conf_set"}
-SLOW |= {"inference.difference_test", "inference.bounds", "inference.conf_set"}
+SLOW |= {"inference.difference_test", "inference.bounds", "inference.conf_set", "inference.monte_carlo_table"}
 EAGER = "moments.", "simulate."  # as slow, since outside jit each operation is compiled on its own
 
 

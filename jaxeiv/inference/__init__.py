@@ -1,4 +1,6 @@
-"""Tests, confidence sets and bounds on arrays. Results are NumPy values, so none of this runs under ``jit``.
+"""Tests, confidence sets and bounds on arrays, and the summary of a Monte Carlo study.
+
+`delta`, `wald_test`, `difference_test` and `bounds` return NumPy values, and also run under ``jit`` and ``vmap``.
 
 Examples:
     >>> import jaxeiv as eiv
@@ -11,6 +13,7 @@ from jaxeiv.inference.bounding import Bounds, bounds
 from jaxeiv.inference.conf_sets import conf_set
 from jaxeiv.inference.delta_method import delta
 from jaxeiv.inference.difference import difference_test
+from jaxeiv.inference.monte_carlo import monte_carlo_table
 from jaxeiv.inference.wald import wald_test
 
-__all__ = ["Bounds", "bounds", "conf_set", "delta", "difference_test", "wald_test"]
+__all__ = ["Bounds", "bounds", "conf_set", "delta", "difference_test", "monte_carlo_table", "wald_test"]

@@ -12,7 +12,7 @@ from jaxeiv.engine.estimate import prepare
 from jaxeiv.engine.result import Estimate, interval_limits
 from jaxeiv.engine.run import Inputs, run
 from jaxeiv.engine.variance.covariance import Robust, Textbook
-from jaxeiv.inference.common import require_alpha, require_ok
+from jaxeiv.inference.common import arrays_for, is_traced, require_alpha, require_ok
 
 
 class Bounds(NamedTuple):
@@ -28,6 +28,7 @@ def bounds(tau: float, y: ArrayLike, x: ArrayLike, *, alpha: float = 0.05, **opt
     """The coefficients that fit the data if ``|corr(Z, ε₁ε₂)| <= tau * |corr(Z, ε₂²)|``, for one regressor ``x``.
 
     Several drivers are combined as two-stage least squares combines them, so ``tau=0`` gives `Lewbel`'s estimate.
+    Under ``jit`` and ``vmap``, a failure gives NaN in place of an error.
 
     Args:
         tau: At least 0, and below 1.
@@ -58,10 +59,12 @@ def bounds_of(
     cov = Robust() if isinstance(inputs.cov, Textbook) else inputs.cov  # no textbook has a formula for these
     values, limits = [], []
     for estimator in ends:
-        end = jax.device_get(run(replace(inputs, estimator=estimator, cov=cov)))
+        end = run(replace(inputs, estimator=estimator, cov=cov))
+        end = end if is_traced(end) else jax.device_get(end)
         require_ok(end)
         end = end if restore is None else restore(end)
         values.append(end.params)
-        limits.extend(interval_limits(end, alpha))
+        limits.extend(end.conf_int(alpha).T if is_traced(end) else interval_limits(end, alpha))
     # A coefficient is linear in the slope. Each side of its set is missed with probability alpha / 2 at most.
-    return Bounds(np.min(values, 0), np.max(values, 0), np.min(limits, 0), np.max(limits, 0))
+    values, limits = (arrays_for(values).stack(each) for each in (values, limits))
+    return Bounds(values.min(0), values.max(0), limits.min(0), limits.max(0))

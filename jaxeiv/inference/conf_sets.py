@@ -15,7 +15,7 @@ from jaxeiv.engine.run import Inputs, evaluate, run
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.status import Failure
 from jaxeiv.estimators.common.linear import partial_out
-from jaxeiv.inference.common import require_alpha, with_full_influences
+from jaxeiv.inference.common import is_traced, require_alpha, with_full_influences
 from jaxeiv.inference.roots import Scan, intervals, scan_for_roots
 
 _NEAR = np.sinh(np.linspace(-5, 5, 60))  # standard errors from the estimate
@@ -48,7 +48,9 @@ def conf_set(
     """
     inputs = with_full_influences(prepare(estimator, y, x, **options))
     _require_invertible(inputs, alpha)
-    estimate = jax.device_get(run(inputs))
+    if is_traced(estimate := run(inputs)):
+        raise InputError("conf_set returns a list whose length depends on the data; call it outside jit and vmap")
+    estimate = jax.device_get(estimate)
     if estimate.status.code not in (Failure.NONE, *_NO_ESTIMATE):  # the set needs sound data, but no estimate
         raise EstimationError(estimate.status.message)
     return conf_set_of(inputs, estimate, alpha)

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, ArrayLike, Bool
 
 from jaxeiv.engine.compiling.compiled import compiled
 from jaxeiv.engine.errors import InputError
@@ -17,9 +18,12 @@ from jaxeiv.engine.rows.table import Table
 from jaxeiv.engine.variance.choices import as_covariance
 from jaxeiv.engine.variance.covariance import HAC, Covariance, Robust
 from jaxeiv.engine.variance.sandwich import Scores, repaired
-from jaxeiv.inference.common import require_ok
+from jaxeiv.inference.common import arrays_for, is_traced, require_ok
 from jaxeiv.inference.delta_method import root_of
-from jaxeiv.inference.wald import zero_test
+from jaxeiv.inference.wald import traced_zero_test, zero_test
+
+_NULL = "both estimate the same value"
+_OTHER_ROWS = "give difference_test the counts= and cluster= that both estimates were made with"
 
 
 def difference_test(
@@ -32,6 +36,8 @@ def difference_test(
     cov: Covariance | str = "robust",
 ) -> Test:
     """Test that two estimates from the same rows have the same probability limit. Neither needs to be efficient.
+
+    Under ``jit`` and ``vmap``, a failed estimate or rows that do not match give NaN in place of an error.
 
     Args:
         a: An estimate made with ``influence=True``.
@@ -55,25 +61,36 @@ def difference_test(
     shared, at = min(len(a.cov), len(b.cov)), np.atleast_1d(positions)
     if at.dtype.kind not in "iu" or not at.size or at.min() < 0 or at.max() >= shared:
         raise InputError(f"positions must be whole numbers from 0 to {shared - 1}, not {positions!r}")
-    if len(a.influence) != len(b.influence) or not np.isclose(a.nobs, b.nobs, rtol=1e-12):
+    if len(a.influence) != len(b.influence) or not (is_traced(a, b) or np.isclose(a.nobs, b.nobs, rtol=1e-12)):
         raise InputError("the two estimates come from different rows")
-    cov, (first, second) = as_covariance(cov), (np.asarray(one.influence)[:, at] for one in (a, b))
+    xp, cov = arrays_for(a, b), as_covariance(cov)
+    first, second = (xp.asarray(one.influence)[:, at] for one in (a, b))
     if not isinstance(cov, Robust | HAC):
         raise InputError('difference_test works from influences, so cov must be "robust" or HAC')
     if counts is None:  # a row of weight 0 is absent, and has no influence on anything
-        counts = 1.0 * np.any(np.asarray(a.influence) != 0, axis=1) if a.nobs < len(first) else np.ones(len(first))
+        counts = 1.0 * (xp.any(xp.asarray(a.influence) != 0, axis=1) | (xp.asarray(a.nobs) >= len(first)))
     given, index = in_one_order({"counts": counts, "cluster": cluster})
     table, cov = make_table(first - second, None, **given, numeric=True), with_time(cov, index)
     cov.check(table)
-    matrix, nobs, clusters = jax.device_get(_sum_of_squares(table, cov))
-    if nobs < a.nobs * (1 - 1e-12) or not all(np.array_equal(clusters, one.clusters) for one in (a, b)):
-        raise InputError("give difference_test the counts= and cluster= that both estimates were made with")
-    differs = np.sum((first - second) ** 2, axis=0) > 1e-16 * np.sum(first**2, axis=0)
+    if any(len(one.clusters) != table.ways for one in (a, b)):
+        raise InputError(_OTHER_ROWS)
+    matrix, nobs, clusters = _sum_of_squares(table, cov)
+    differs = xp.sum((first - second) ** 2, axis=0) > 1e-16 * xp.sum(first**2, axis=0)
+    df = xp.minimum(xp.asarray(a.df)[at], xp.asarray(b.df)[at]).min()
+    if is_traced(matrix):
+        gap = ravel_pytree(a.params)[0][at] - ravel_pytree(b.params)[0][at]
+        usable = a.ok & b.ok & jnp.isclose(a.nobs, b.nobs, rtol=1e-12) & _same_rows(a, b, nobs, clusters)
+        return traced_zero_test(gap * differs, jnp.diag(1.0 * differs), matrix, df, usable, _NULL)
+    if not _same_rows(*jax.device_get((a, b, nobs, clusters))):
+        raise InputError(_OTHER_ROWS)
     gap = (flat(a.params)[at] - flat(b.params)[at])[differs]
     if not gap.size:
         raise InputError("the two estimators are the same on these terms, so there is no difference to test")
-    df = min(np.asarray(one.df)[at].min() for one in (a, b))
-    return zero_test(gap, root_of(matrix[np.ix_(differs, differs)]), df, "both estimate the same value")
+    return zero_test(gap, root_of(np.asarray(matrix)[np.ix_(differs, differs)]), df, _NULL)
+
+
+def _same_rows(a: Estimate, b: Estimate, nobs: Array, clusters: Array) -> Bool[Array, ""]:
+    return (nobs >= a.nobs * (1 - 1e-12)) & (clusters == a.clusters).all() & (clusters == b.clusters).all()
 
 
 @compiled
