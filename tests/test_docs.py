@@ -106,7 +106,7 @@ def run_example(tmp_path, monkeypatch, capsys):
 
 
 def test_every_example_is_checked():
-    checked = {example.__name__ for example in SIMULATED} | {"network", "quickstart", "many_devices"}
+    checked = {example.__name__ for example in SIMULATED} | {"network", "new_condition", "quickstart", "many_devices"}
     assert checked == {path.stem for path in ROOT.glob("examples/*.py")}
 
 
@@ -122,6 +122,13 @@ def test_example_finds_the_truth(example, run_example):
 def test_the_corrected_network_is_nearer_the_true_curve(run_example):
     naive, corrected = map(float, re.findall(r"\d+\.\d+", run_example("network")[1]))
     assert corrected < naive / 2
+
+
+@pytest.mark.slow
+def test_the_new_condition_covers_only_when_its_assumption_holds(run_example):
+    normal, skewed = run_example("new_condition")[0]["tables"].values()
+    assert min(*normal.coverage, skewed.coverage["IGMM"]) > 0.9 > skewed.coverage["symmetric"]
+    assert skewed.warned["symmetric"] > skewed.draws["symmetric"] / 2 > 5 * normal.warned["symmetric"]
 
 
 def test_the_manuals_coverage_tables_are_those_of_the_stored_study():

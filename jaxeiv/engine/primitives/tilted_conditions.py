@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxeiv.engine.primitives.bands import band_average, within_bands
 from jaxeiv.engine.primitives.standardised import Standardised
@@ -43,6 +43,7 @@ class TiltedConditions:
         exponents: Those of the monomials. The first is 1, and with each monomial all that divide it are there.
         transform: A node's conditions, from the means at its base and at its end. It may use them only in ratios to
             φ(s), the first at the same point. Those are the means under the weights exp(i s′z)/φ(s).
+        used: Whether each node counts, if some may not. The conditions of the others are 0.
     """
 
     z: Standardised
@@ -51,6 +52,7 @@ class TiltedConditions:
     steps: Float[Array, "nodes"]
     exponents: Exponents
     transform: Callable[[Complex[Array, "2 monomials"]], Complex[Array, "conditions"]]
+    used: Bool[Array, "nodes"] | None = None
 
     def with_covariance(self, slopes: Float[Array, "p"]) -> tuple[Float[Array, "nodes m"], Float[Array, "all all"]]:
         """The conditions, and the `Sample.covariance` of them all."""
@@ -144,14 +146,16 @@ class TiltedConditions:
         return jnp.concatenate([conditions.real, conditions.imag])
 
     def _conditions(self, means: Tilted) -> Float[Array, "nodes m"]:
-        return band_average(lambda own: jax.vmap(self._of_node)(self._by_node(own)), means)
+        conditions = band_average(lambda own: jax.vmap(self._of_node)(self._by_node(own)), means)
+        return conditions if self.used is None else conditions * self.used[:, None]
 
     def _loadings(self, means: Tilted) -> Loadings:
         """The Jacobian of each node's conditions by each band's own means. It takes the bands' shares as known."""
         own = jax.vmap(self._by_node)(within_bands(means)[1])
         jacobian = jax.jacfwd(lambda parts: self._of_node(lax.complex(*parts)))
         found = jax.vmap(jax.vmap(jacobian))(jnp.stack([own.real, own.imag], 2))
-        return jnp.einsum("gnmcef->cenmgf", found).reshape(4, *found.shape[1:3], -1)
+        loadings = jnp.einsum("gnmcef->cenmgf", found).reshape(4, *found.shape[1:3], -1)
+        return loadings if self.used is None else loadings * self.used[None, :, None, None]
 
     def _waves(self, products: Outer) -> list[Float[Array, "nodes b"]]:
         """The cosine at each node's base and that at its end, and then the sines."""
