@@ -8,11 +8,19 @@ from jaxeiv.simulate.draw import Draw, standard_gamma
 
 
 def ben_moshe(
-    key: PRNGKeyArray, n: int, mismeasured: int = 1, error_variance: float = 1.0, error_covariance: float = 0.0
+    key: PRNGKeyArray,
+    n: int,
+    mismeasured: int = 1,
+    error_variance: float = 1.0,
+    error_covariance: float = 0.0,
+    *,
+    cholesky: bool = False,
 ) -> Draw:
     """Ben-Moshe (2020): four χ²(10) regressors with variances 3 and covariances 1, slopes of 1 and normal errors.
 
     The first ``mismeasured`` regressors have errors with the given variance and covariance; the rest are controls.
+    The paper does not say how the regressors get their covariances. Independent ones are mixed by the symmetric root of
+    that matrix; or by its ``cholesky`` factor, which comes closer to the paper's tables.
 
     Examples:
         >>> import jax, jaxeiv as eiv
@@ -22,6 +30,7 @@ def ben_moshe(
     """
     regressor_key, error_key, common_key, noise_key = jax.random.split(key, 4)
     root = jnp.sqrt(2.0) * jnp.eye(4) + (jnp.sqrt(6.0) - jnp.sqrt(2.0)) / 4
+    root = jnp.linalg.cholesky(2 * jnp.eye(4) + 1).T if cholesky else root
     gamma = jax.random.exponential(regressor_key, (5, n, 4)).sum(0)  # far quicker than JAX's rejection sampler
     true = (gamma - 5) / jnp.sqrt(5.0) @ root
     errors = jnp.sqrt(error_variance - error_covariance) * jax.random.normal(error_key, (n, mismeasured))

@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 import jaxeiv as eiv
@@ -13,8 +14,9 @@ def draw(design, **options):
     return jax.device_get(jax.jit(lambda key: design(key, N, **options))(jax.random.key(0)))
 
 
-def test_ben_moshes_regressors_and_errors():
-    data = draw(eiv.simulate.ben_moshe, mismeasured=2, error_variance=1.0, error_covariance=0.5)
+@pytest.mark.parametrize("cholesky", [False, True])
+def test_ben_moshes_regressors_and_errors(cholesky):
+    data = draw(eiv.simulate.ben_moshe, mismeasured=2, error_variance=1.0, error_covariance=0.5, cholesky=cholesky)
     expected = 2 * np.eye(4) + 1 + np.pad([[1.0, 0.5], [0.5, 1.0]], (0, 2))
     # A sample variance of 4 with this kurtosis has a standard error of about 0.015.
     assert_allclose(np.cov(np.hstack([data.x, data.inputs["controls"]]).T), expected, atol=0.06)
