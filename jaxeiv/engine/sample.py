@@ -9,15 +9,18 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from jaxeiv.engine.boundary.checks import require_search_options
+from jaxeiv.engine.boundary.checks import require_search_options, require_smooth_option
+from jaxeiv.engine.compiling.switches import Reads, reads_of
 from jaxeiv.engine.compiling.traced import in_either_mode
+from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.means import Means
 from jaxeiv.engine.pytrees import as_parameters, as_read_by
+from jaxeiv.engine.solving.free import fixed_positions
 from jaxeiv.engine.solving.gauss_newton import least_squares
 from jaxeiv.engine.solving.optimizers import Optimizer
 from jaxeiv.engine.solving.optimum import Optimum, iterate, solve_weighted
 from jaxeiv.engine.solving.problem import Problem
-from jaxeiv.engine.solving.user_loss import FoundByMinimize, require_loss, solve_loss
+from jaxeiv.engine.solving.user_loss import FoundByMinimize, as_number, require_loss, solve_loss
 from jaxeiv.engine.solving.user_moments import (
     FoundByGMM,
     as_weighting,
@@ -47,12 +50,15 @@ class Sample(Means):
         optimizer: Optimizer | None = None,
         *,
         max_steps: int | None = None,
+        fixed: PyTree = None,
+        smooth: bool | None = None,
     ) -> FoundByGMM:
         """`jaxeiv.gmm` as a stage of an estimator: ``moments(params, row)`` takes one `Row`.
 
-        The functions, and a ``weighting`` matrix, may use earlier means, regressions and searches. Standard errors and
-        ``overid`` then include the sampling error of those stages. The estimated weight matrix does not: it takes
+        The functions, a ``weighting`` matrix and ``fixed`` values may use earlier means, regressions and searches.
+        Standard errors and ``overid`` then include the sampling error of those stages. The estimated weight takes
         them as known, so it may fall short of the efficient one, which stacking the stages in one call would give.
+        Here any comparison or rounding that involves the parameters counts as a step, unless ``smooth`` is true.
 
         Returns:
             An object with ``params``, shaped like ``init`` and NaN after a failure; ``status``, to pass on to
@@ -76,11 +82,13 @@ class Sample(Means):
             terms = moments(params, self._blank_row)
             return terms if transform is None else transform(params, terms)
 
-        init = as_parameters(as_read_by(init, [of_one_row]))
-        moments = in_either_mode(moments, init, self.row_shapes)
-        transform = transform and in_either_mode(transform, init, mean_shapes(moments, init, self.row_shapes))
-        problem = real_problem(self, moments, init, transform, optimizer, max_steps)
-        found = solve_gmm(problem, init, as_weighting(weighting, lambda: of_one_row(init)))
+        start = as_parameters(as_read_by(init, [of_one_row]))
+        smooth = self._is_smooth(moments, start, smooth, optimizer)
+        moments = in_either_mode(moments, start, self.row_shapes)
+        transform = transform and in_either_mode(transform, start, mean_shapes(moments, start, self.row_shapes))
+        problem = real_problem(self, moments, start, transform, optimizer, max_steps)
+        weighting = as_weighting(weighting, lambda: of_one_row(start))
+        found = solve_gmm(problem, start, weighting, fixed=fixed_positions(fixed, start, init), smooth=smooth)
         return replace(found, params=self.bottleneck(found.params))
 
     def minimize(
@@ -90,6 +98,8 @@ class Sample(Means):
         optimizer: Optimizer | None = None,
         *,
         max_steps: int | None = None,
+        fixed: PyTree = None,
+        smooth: bool | None = None,
     ) -> FoundByMinimize:
         """`jaxeiv.minimize` as a stage of an estimator: ``loss(params, row)`` takes one `Row`.
 
@@ -101,8 +111,10 @@ class Sample(Means):
         """
         require_loss(loss)
         require_search_options(optimizer, max_steps)
-        init = as_parameters(as_read_by(init, [lambda params: loss(params, self._blank_row)]))
-        found = solve_loss(self, in_either_mode(loss, init, self.row_shapes), init, optimizer, max_steps)
+        start = as_parameters(as_read_by(init, [lambda params: loss(params, self._blank_row)]))
+        loss = in_either_mode(loss, start, self.row_shapes)
+        smooth = self._is_smooth(jax.grad(lambda *args: as_number(loss(*args))), start, smooth, optimizer)
+        found = solve_loss(self, loss, start, optimizer, max_steps, fixed_positions(fixed, start, init), smooth)
         return found._replace(params=self.bottleneck(found.params))
 
     def gmm_from(
@@ -194,6 +206,28 @@ class Sample(Means):
         return unravel(
             self.detached(lambda: least_squares(lambda at: residual(unravel(at)).ravel(), theta, max_steps, 1.0).theta)
         )
+
+    def _is_smooth(self, moments: Callable, start: PyTree, declared: bool | None, optimizer: Optimizer | None) -> bool:
+        """Unless the user has ``declared`` it, any switch counts as a step."""
+        require_smooth_option(declared)
+
+        def has_switch(closed_over: bool) -> bool:
+            return Reads.SWITCH in reads_of(moments, start, self.row_shapes, closed_over)
+
+        if declared or not self._tape.is_recording:  # a replay repeats the choice
+            return self.once(lambda: not has_switch(False) if declared is None else declared)
+        if not self.is_fresh and has_switch(closed_over=True):
+            raise InputError(
+                "the function seems to have a step that moves with an earlier estimate, whose sampling error the "
+                "standard errors would miss. Put both stages in one call; or if it is continuous, give smooth=True"
+            )
+        smooth = declared is None and not has_switch(False)
+        if not smooth and optimizer is not None:
+            raise InputError(
+                "a function with a step has a search of its own, so leave out optimizer=; or if it is continuous, "
+                "give smooth=True"
+            )
+        return self.once(lambda: smooth)
 
     @property
     def _blank_row(self) -> PyTree:

@@ -11,14 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jaxeiv.engine.boundary.checks import require_search_options, require_usable_jax
+from jaxeiv.engine.boundary.checks import require_search_options, require_smooth_option, require_usable_jax
 from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.pytrees import as_parameters, as_read_by, leaf_labels
 from jaxeiv.engine.result import Estimate
 from jaxeiv.engine.rows.by_label import in_one_order, named_column, on_one_index, with_time
 from jaxeiv.engine.rows.intake import as_rows, make_table
 from jaxeiv.engine.rows.shares import LacksShare, share_shapes
-from jaxeiv.engine.run import Inputs, run
+from jaxeiv.engine.run import Inputs
+from jaxeiv.engine.solving.free import fixed_positions
+from jaxeiv.engine.steps import run_with_steps
 from jaxeiv.engine.variance.choices import as_covariance
 from jaxeiv.engine.variance.covariance import Textbook
 
@@ -26,7 +28,7 @@ Model = Any  # a `UserMoments` or a `UserLoss`
 
 
 class UserData(NamedTuple):
-    """The arguments that do not describe the model."""
+    """The arguments that the model does not hold as they were given."""
 
     data: Any
     weights: Any
@@ -34,6 +36,8 @@ class UserData(NamedTuple):
     cluster: Any
     cov: Any
     influence: bool
+    fixed: PyTree
+    smooth: bool | None
 
 
 def run_on(
@@ -42,6 +46,7 @@ def run_on(
     """Check everything, and estimate. ``finish`` checks the model's own options, given the shapes of a row."""
     require_usable_jax()
     require_search_options(model.optimizer, model.max_steps)
+    require_smooth_option(given.smooth)
     data, index = on_one_index(given.data, "data")
     options = {name: named_column(name, getattr(given, name), data) for name in ("weights", "counts", "cluster")}
     options, index = in_one_order(options, index)
@@ -53,10 +58,13 @@ def run_on(
     while True:
         try:
             table = make_table(as_rows(data, partial(_inverts_integers, model)), **options, numeric=False)
-            started = replace(model, init=_start(model, table.row_shapes))
+            start = _start(model, table.row_shapes)
+            started = replace(model, init=start, fixed=fixed_positions(given.fixed, start, model.init))
             cov.check(table)
-            inputs = Inputs(finish(started, table.row_shapes), table, cov, False, np.zeros(()))
-            return inputs, run(inputs, bool(given.influence))
+            inputs = Inputs(
+                finish(started, table.row_shapes), table, cov, False, np.zeros(()), fixed=len(started.fixed)
+            )
+            return inputs, run_with_steps(inputs, given.smooth, bool(given.influence))
         except LacksShare as lack:
             names = data if isinstance(data, Mapping) else getattr(data, "column_names", getattr(data, "columns", ()))
             if lack.column in model.shares or lack.column not in names:
@@ -100,6 +108,6 @@ def nudged(theta: Array) -> Array:
     return jnp.stack([theta, theta + 0.01 * (1 + jnp.abs(theta)) * jnp.cos(1.0 + jnp.arange(len(theta)))])
 
 
-def unused(init: PyTree, used: Any) -> str:
-    """The labels of the parameters that are not ``used``."""
-    return ", ".join(label for label, is_used in zip(leaf_labels(init), np.asarray(used), strict=True) if not is_used)
+def unused(model: Model, used: Any) -> str:
+    """The labels of the free parameters that are not ``used``."""
+    return ", ".join(np.delete(leaf_labels(model.init), model.fixed)[~np.asarray(used)])
