@@ -15,12 +15,13 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxeiv.engine.boundary.checks import as_array
 from jaxeiv.engine.boundary.labels import is_labelled, is_positional, on_index
-from jaxeiv.engine.boundary.user_data import UserData, nudged, on_blank_row, run_on, unused
+from jaxeiv.engine.boundary.user_data import UserData, nudged, on_blank_row, reads_its_row, run_on, unused
 from jaxeiv.engine.compiling.traced import keyed_optimizer, traced
 from jaxeiv.engine.compiling.users_code import Functions, TakesFunctions
 from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.estimator import Estimator, Solution
 from jaxeiv.engine.result import Estimate
+from jaxeiv.engine.rows.keys import taking_keys
 from jaxeiv.engine.rows.shares import share_shapes, validated_shares, with_shares
 from jaxeiv.engine.run import Inputs, evaluate
 from jaxeiv.engine.sample import Sample
@@ -62,7 +63,8 @@ def gmm(
         moments: Maps the parameters and one row to a vector, real or complex. Complex conditions count twice, real
             parts first.
         init: Starting values, as any pytree.
-        data: A pytree of arrays with rows first, or a data frame, whose row is a dict by column name.
+        data: A pytree of arrays with rows first, or a data frame, whose row is a dict by column name. For
+            simulated moments, one array may hold a random key for each row.
         transform: ``transform(params, means)`` gives the conditions, if they are not the means themselves.
         weighting: ``"two-step"``, ``"iterated"``, ``"cue"``, or a weight matrix. The first step uses the identity.
             Efficient weights invert the uncentred second moments (centred with a ``transform``), summed by cluster.
@@ -86,7 +88,7 @@ def gmm(
         >>> print(estimate.params["mean"].round(6), estimate.params["variance"].round(6))
         3.0 3.5
     """
-    model = UserMoments(moments, transform, init, None, None, weighting, optimizer, max_steps)
+    model = UserMoments.of(moments, transform, init, None, None, weighting, optimizer, max_steps)
     return _fit(model, UserData(data, weights, counts, cluster, cov, influence, fixed, smooth))
 
 
@@ -135,7 +137,7 @@ def continuum_gmm(
     )
     if importance.shape != (len(points),) or isinstance(importance, np.ndarray) and not np.all(importance > 0):
         raise InputError(f"node_weights must be {len(points)} positive numbers, one for each node")
-    model = UserMoments(moments, transform, init, points, importance, weighting, optimizer, max_steps)
+    model = UserMoments.of(moments, transform, init, points, importance, weighting, optimizer, max_steps)
     return _fit(model, UserData(data, weights, counts, cluster, cov, influence, fixed, smooth))
 
 
@@ -153,6 +155,11 @@ class UserMoments(Estimator, TakesFunctions):
     shares: tuple[str, ...] = eqx.field(static=True, default=())  # the columns whose validated shares are read
     fixed: Positions = eqx.field(static=True, default=())
     smooth: bool = eqx.field(static=True, default=True)
+
+    @classmethod
+    def of(cls, moments: Any, transform: Any, *others: Any) -> "UserMoments":
+        require_functions(moments, transform)
+        return cls(taking_keys(moments), transform, *others)
 
     def of_one_row(self, row: PyTree, params: PyTree) -> PyTree:
         """The conditions from one row and one node."""
@@ -186,20 +193,19 @@ class UserMoments(Estimator, TakesFunctions):
         found = solve_gmm(self.problem(sample), self.init, self.weighting, importance, self.fixed, self.smooth)
         return Solution(
             found.params,
-            status=found.status,
+            status=reads_its_row(self, sample.row_shapes) & found.status,
             diagnose=lambda: {"overid": found.overid} if found.overidentified else {},
             textbook=lambda _: found.efficient_covariance,
             progress=found.progress,
         )
 
 
-def _with_weighting(model: UserMoments, row: PyTree) -> UserMoments:
+def with_weighting(model: UserMoments, row: PyTree) -> UserMoments:
     return replace(model, weighting=as_weighting(model.weighting, partial(on_blank_row, model, row, model.init)))
 
 
 def _fit(model: UserMoments, given: UserData) -> Estimate:
-    require_functions(model.moments, model.transform)
-    inputs, estimate = run_on(given, model, _with_weighting)
+    inputs, estimate = run_on(given, model, given.estimate, with_weighting)
     code = estimate.status.code
     if not isinstance(code, Tracer) and int(code) in (
         Failure.NOT_FINITE_START,

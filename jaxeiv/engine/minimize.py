@@ -10,12 +10,13 @@ from jax.core import Tracer
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, PyTree
 
-from jaxeiv.engine.boundary.user_data import UserData, nudged, run_on, unused
+from jaxeiv.engine.boundary.user_data import UserData, nudged, reads_its_row, run_on, unused
 from jaxeiv.engine.compiling.traced import keyed_optimizer, traced
 from jaxeiv.engine.compiling.users_code import Functions, TakesFunctions
 from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.estimator import Estimator, Solution
 from jaxeiv.engine.result import Estimate
+from jaxeiv.engine.rows.keys import taking_keys
 from jaxeiv.engine.rows.shares import share_shapes, validated_shares, with_shares
 from jaxeiv.engine.run import evaluate
 from jaxeiv.engine.sample import Sample
@@ -74,7 +75,7 @@ def minimize(
     """
     require_loss(loss)
     given = UserData(data, weights, counts, cluster, cov, influence, fixed, smooth)
-    inputs, estimate = run_on(given, UserLoss(loss, init, optimizer, max_steps))
+    inputs, estimate = run_on(given, UserLoss(taking_keys(loss), init, optimizer, max_steps), given.estimate)
     if isinstance(code := estimate.status.code, Tracer):
         return estimate
     if code == Failure.LOSS_NOT_FINITE and estimate.details["steps"] == 0:
@@ -118,7 +119,8 @@ class UserLoss(Estimator, TakesFunctions):
         found = solve_loss(
             sample, self.loss_on(sample), self.init, self.optimizer, self.max_steps, self.fixed, self.smooth
         )
-        return Solution(found.params, status=found.status, progress=found.progress)
+        status = reads_its_row(self, sample.row_shapes) & found.status
+        return Solution(found.params, status=status, progress=found.progress)
 
 
 def _used(model: UserLoss, sample: Sample) -> Array:

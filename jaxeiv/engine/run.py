@@ -25,6 +25,7 @@ from jaxeiv.engine.status import Failure, Status
 from jaxeiv.engine.variance import resampling
 from jaxeiv.engine.variance.concerns import about_tests
 from jaxeiv.engine.variance.covariance import HAC, Bootstrap, Covariance, Robust
+from jaxeiv.engine.variance.influence import derivative_only
 from jaxeiv.engine.variance.intervals import FromInfluences, from_draws, linear_form
 from jaxeiv.engine.variance.jackknife import leave_out
 from jaxeiv.engine.variance.least_variance import with_least_variances
@@ -185,9 +186,10 @@ def _estimate_here(inputs: Inputs, draws: Array | None, keep_influence: bool) ->
     findings = {**about_tests(findings, table), **found.concerns, **findings}
     status &= found.status & Status.require(jnp.isfinite(flat[:k].sum() + found.cov.sum()), Failure.NOT_FINITE_RESULT)
     ok = status.code == 0
+    nan = _nan_unless(ok, (inputs, flat))
 
     def or_nan(tree: PyTree) -> PyTree:
-        return jax.tree.map(lambda a: jnp.where(ok, a, jnp.nan), tree)
+        return jax.tree.map(lambda a: jnp.where(ok, a, nan), tree)
 
     (params, extras), (bse, extra_se) = unravel(or_nan(flat)), unravel(or_nan(jnp.sqrt(found.variances)))
     if keep_influence and by_row is None:
@@ -204,7 +206,19 @@ def _estimate_here(inputs: Inputs, draws: Array | None, keep_influence: bool) ->
         diagnostics=or_nan({name: test for name, test in findings.items() if isinstance(test, Test)}),
         extras={name: Quantity(value, extra_se[name]) for name, value in extras.items()},
         concerns={name: concern for name, concern in findings.items() if isinstance(concern, Concern)},
-        details=or_nan(solution.details | found.details) | solution.progress,
+        details=or_nan(solution.details | found.details) | _progress(inputs, solution),
         draws=None if draws is None else or_nan(draws[:, :k]),
         repaired=found.repaired,
     )
+
+
+def _nan_unless(ok: Array, sources: PyTree) -> Array:
+    """NaN. Unless all is ``ok``, so is its derivative with respect to the ``sources``, where 0 would mislead."""
+    total = sum(leaf.real.sum() for leaf in jax.tree.leaves(sources) if eqx.is_inexact_array(leaf))
+    return jnp.nan + derivative_only(jnp.where(ok, 0.0, jnp.nan) * jnp.where(ok, 0.0, total))
+
+
+def _progress(inputs: Inputs, solution: Solution) -> dict[str, PyTree]:
+    """An estimator that was given an optimizer keeps its last point, unless its columns are not the caller's own."""
+    keeps = getattr(inputs.estimator, "optimizer", None) is not None and inputs.table.padding is None
+    return ({"last": solution.params} if keeps else {}) | solution.progress

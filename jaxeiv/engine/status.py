@@ -219,6 +219,15 @@ class Failure(IntEnum):
         "the step, as for an extreme quantile; or too many at one value, as with a discrete outcome, to which you can "
         "add a little uniform noise. Otherwise try other starting values"
     )
+    STOPPED_SHORT = (
+        "the optimizer did not converge in {0:.0f} steps: it stopped about {1:.3g} standard errors from the optimum, "
+        "and must come within 0.1. Change its learning rate, let its schedule run longer, or leave out optimizer=; in "
+        "gmm and minimize, max_steps= sets the limit"
+    )
+    SAME_IN_EVERY_ROW = _bad_input(
+        "the moments or the loss do not depend on the row, so there are no standard errors. The function must use its "
+        "argument, which is one row, and not whole columns from outside it; gmm's transform= takes functions of means"
+    )
 
 
 @storable

@@ -131,7 +131,7 @@ def test_an_optimizer_that_ends_on_a_saddle_point_reports_it():
     ("loss", "options", "message"),
     [
         (lambda t, y: (y - t[0] * t[1]) ** 2, {}, "do not identify"),
-        (lambda t, y: jnp.abs(y - t[0]) + jnp.abs(y - t[1]), {}, "no second derivative"),
+        (lambda t, y: jnp.abs(y - t[0]) + jnp.abs(y - t[1]), {"smooth": True}, "no second derivative"),
         (lambda t, y: -jnp.sum((y - t) ** 2), {}, "did not converge"),
         (lambda t, y: jnp.sum((y - t) ** 2), {"optimizer": optax.sgd(1e-6), "max_steps": 5}, "converge in 5 steps"),
     ],

@@ -34,11 +34,6 @@ def require_whole(name: str, value: Any, least: int, most: float = float("inf"))
 def require_search_options(optimizer: Any, max_steps: Any = None) -> None:
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise InputError(f"optimizer must be an optax optimizer such as optax.lbfgs(), not {optimizer!r}")
-    if "lookahead" in getattr(getattr(optimizer, "update", None), "__qualname__", ""):
-        raise InputError(
-            "optax.lookahead keeps two copies of the parameters, which the search cannot use; "
-            "give the optimizer that it wraps, such as optax.adam(0.1)"
-        )
     if max_steps is not None:
         require_whole("max_steps", max_steps, 1)
 

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,14 +17,17 @@ from jaxeiv.engine.pytrees import as_parameters, as_read_by, leaf_labels
 from jaxeiv.engine.result import Estimate
 from jaxeiv.engine.rows.by_label import in_one_order, named_column, on_one_index, with_time
 from jaxeiv.engine.rows.intake import as_rows, make_table
+from jaxeiv.engine.rows.keys import with_raw_keys
 from jaxeiv.engine.rows.shares import LacksShare, share_shapes
 from jaxeiv.engine.run import Inputs
 from jaxeiv.engine.solving.free import fixed_positions
+from jaxeiv.engine.status import Failure, Status
 from jaxeiv.engine.steps import run_with_steps
 from jaxeiv.engine.variance.choices import as_covariance
 from jaxeiv.engine.variance.covariance import Textbook
 
 Model = Any  # a `UserMoments` or a `UserLoss`
+_Result = TypeVar("_Result")
 
 
 class UserData(NamedTuple):
@@ -35,15 +38,21 @@ class UserData(NamedTuple):
     counts: Any
     cluster: Any
     cov: Any
-    influence: bool
-    fixed: PyTree
-    smooth: bool | None
+    influence: bool = False
+    fixed: PyTree = None
+    smooth: bool | None = None
+
+    def estimate(self, inputs: Inputs) -> Estimate:
+        return run_with_steps(inputs, self.smooth, bool(self.influence))
 
 
 def run_on(
-    given: UserData, model: Model, finish: Callable[[Model, PyTree], Model] = lambda model, _: model
-) -> tuple[Inputs, Estimate]:
-    """Check everything, and estimate. ``finish`` checks the model's own options, given the shapes of a row."""
+    given: UserData,
+    model: Model,
+    program: Callable[[Inputs], _Result],
+    finish: Callable[[Model, PyTree], Model] = lambda model, _: model,
+) -> tuple[Inputs, _Result]:
+    """Check everything, and run the ``program``. ``finish`` checks the model's options, given a row's shapes."""
     require_usable_jax()
     require_search_options(model.optimizer, model.max_steps)
     require_smooth_option(given.smooth)
@@ -57,14 +66,15 @@ def run_on(
         )
     while True:
         try:
-            table = make_table(as_rows(data, partial(_inverts_integers, model)), **options, numeric=False)
+            rows = with_raw_keys(as_rows(data, partial(_inverts_integers, model)), partial(_trace, model))
+            table = make_table(rows, **options, numeric=False)
             start = _start(model, table.row_shapes)
             started = replace(model, init=start, fixed=fixed_positions(given.fixed, start, model.init))
             cov.check(table)
             inputs = Inputs(
                 finish(started, table.row_shapes), table, cov, False, np.zeros(()), fixed=len(started.fixed)
             )
-            return inputs, run_with_steps(inputs, given.smooth, bool(given.influence))
+            return inputs, program(inputs)
         except LacksShare as lack:
             names = data if isinstance(data, Mapping) else getattr(data, "column_names", getattr(data, "columns", ()))
             if lack.column in model.shares or lack.column not in names:
@@ -83,24 +93,34 @@ def _start(model: Model, row: PyTree) -> PyTree:
     return as_parameters(as_read_by(model.init, [partial(on_blank_row, model, row)]))
 
 
+def _trace(model: Model, rows: PyTree) -> Any:
+    row = jax.tree.map(lambda column: jax.ShapeDtypeStruct(column.shape[1:], column.dtype), rows)
+    return jax.make_jaxpr(partial(on_blank_row, model, row))(_start(model, row))
+
+
 def _inverts_integers(model: Model, counted: PyTree, logical: PyTree) -> bool:
     """Whether the functions apply ``~`` to rows whose booleans are ``counted`` as integers."""
-
-    def operations(rows: PyTree) -> str:
-        row = jax.tree.map(lambda column: column[0], rows)
-        return str(jax.make_jaxpr(partial(on_blank_row, model, row))(_start(model, row)))
-
     try:
-        on_integers = operations(counted)
+        on_integers = str(_trace(model, counted))
     except Exception:  # it is raised again when the function is traced for the fit
         return False
     if not re.search(r"i64\[[\d,]*\] = not ", on_integers):
         return False
-    if operations(logical).count(" = or ") > on_integers.count(" = or "):
+    if str(_trace(model, logical)).count(" = or ") > on_integers.count(" = or "):
         raise InputError(
             "the function both inverts and adds boolean columns, whose sum is then no count; write 1 - a for ~a"
         )
     return True
+
+
+def reads_its_row(model: Model, row: PyTree) -> Status:
+    """Whether any result of the user's functions depends on the row, which ``vmap`` can tell with no data."""
+    rows = jax.tree.map(lambda a: jax.ShapeDtypeStruct((2, *a.shape), a.dtype), share_shapes(row, model.shares))
+    try:
+        jax.eval_shape(jax.vmap(lambda row: model.of_one_row(row, model.init), out_axes=None), rows)
+    except ValueError:  # a result has an axis for the rows
+        return Status.success()
+    return Status.require(False, Failure.SAME_IN_EVERY_ROW)
 
 
 def nudged(theta: Array) -> Array:

@@ -15,11 +15,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import eval_jaxpr
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from jaxeiv.engine.compiling.fingerprint import fingerprint, shapes_of
 from jaxeiv.engine.compiling.forward_mode import with_forward_mode
-from jaxeiv.engine.solving.optimizers import with_extra_args
+from jaxeiv.engine.solving.optimizers import Criterion, first_state, update
 
 _Value = TypeVar("_Value")
 _traces: ContextVar[dict[Hashable, Any]] = ContextVar("traces")
@@ -132,12 +132,13 @@ def keyed_optimizer(optimizer: Any, params: PyTree) -> KeyedOptimizer | None:
     """``optimizer`` for parameters shaped like ``params``. A line search takes a function, so it cannot be `Traced`."""
     if optimizer is None:
         return None
-    stepper, params = with_extra_args(optimizer), shapes_of(params)
+    params = shapes_of(params)
 
-    def loss(params: PyTree) -> Any:
-        return sum(leaf.sum() for leaf in jax.tree.leaves(params))
+    def loss(params: PyTree) -> Array:
+        return sum((jnp.sin(leaf).sum() for leaf in jax.tree.leaves(params)), jnp.zeros(()))
 
-    def step(params: PyTree, grad: PyTree, value: Any) -> PyTree:
-        return stepper.update(grad, stepper.init(params), params, value=value, grad=grad, value_fn=loss)
+    def step(params: PyTree, grad: PyTree, value: Array) -> PyTree:
+        criterion = Criterion(value, grad, loss, loss, lambda params, _: jax.grad(loss)(params))
+        return update(optimizer, first_state(optimizer, params), params, criterion)
 
-    return KeyedOptimizer(stepper, fingerprint(step, params, params, np.zeros(())))
+    return KeyedOptimizer(optimizer, fingerprint(step, params, params, np.zeros(())))

@@ -14,6 +14,7 @@ from jaxeiv.engine.boundary.checks import as_array, require_rows
 from jaxeiv.engine.boundary.labels import is_labelled
 from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.rows.devices import layout_of
+from jaxeiv.engine.rows.keys import Keys, is_key
 from jaxeiv.engine.rows.table import Table
 
 _CLUSTER_CODES = "cluster must hold integer codes below n; numpy.unique(ids, return_inverse=True)[1] makes them"
@@ -65,15 +66,19 @@ def as_rows(data: Any, inverts: Callable[[PyTree, PyTree], bool]) -> PyTree:
             data = counted
     leaves, structure = jax.tree.flatten_with_path(data)
     names = ["data" + jax.tree_util.keystr(path) for path, _ in leaves]
-    arrays = [as_array(name, leaf, "biufc") for name, (_, leaf) in zip(names, leaves, strict=True)]
+    arrays = [
+        leaf if is_key(leaf) else as_array(name, leaf, "biufc") for name, (_, leaf) in zip(names, leaves, strict=True)
+    ]
     if not arrays:
         raise InputError("the data hold no arrays")
     for name, array in zip(names, arrays, strict=True):
+        if array.ndim == 0 and is_key(array):
+            raise InputError(f"{name} is a single key; give one for each row, from jax.random.split(key, rows)")
         if array.ndim == 0:
             raise InputError(f"{name} is a single number; the data must be arrays with rows first, not lists")
         if len(array) != len(arrays[0]):
             raise InputError(f"{name} has {len(array)} rows, but {names[0]} has {len(arrays[0])}")
-    return jax.tree.unflatten(structure, arrays)
+    return jax.tree.unflatten(structure, [Keys.of(array) if is_key(array) else array for array in arrays])
 
 
 @jax.tree_util.register_pytree_node_class

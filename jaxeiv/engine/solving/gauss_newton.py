@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
-from jaxeiv.engine.linalg import cholesky, scale_of
-from jaxeiv.engine.solving.search import CLOSE_ENOUGH, ROUNDING, Point, Search, Trial, search
+from jaxeiv.engine.linalg import cholesky, has_variance, scale_of
+from jaxeiv.engine.solving.search import CLOSE_ENOUGH, NEAR, ROUNDING, Point, Search, Trial, search
 from jaxeiv.engine.status import Failure, Status
 
 TOLERANCE = 1e-7  # of the distance to the minimum, in standard errors
-_STEPS = 200
+STEPS, _PATIENT_STEPS = 200, 1000
 
 Residual = Callable[[Float[Array, "k"]], Float[Array, "m"]]
 
@@ -65,9 +65,15 @@ class GaussNewton(NamedTuple):
 
     With conditions that cannot all hold, plain Gauss-Newton converges only linearly. Near the minimum a secant
     estimate of the curvature that it leaves out (Dennis, Gay and Welsch 1981) saves most of those passes.
+
+    Attributes:
+        noise: The sampling error of an entry of the residual, or 0 if it is not known.
+        patient: Whether to go on until only rounding error is left, and to change the damping gently. That is slower
+            in most problems, and much faster along a narrow, curved valley.
     """
 
-    noise: Array | float  # the sampling error of an entry of the residual, or 0 if it is not known
+    noise: Array | float
+    patient: Array | bool
 
     def init(self, start: Array) -> _State:
         return _State(jnp.zeros((len(start),) * 2), jnp.zeros_like(start), jnp.array(1e-5), jnp.zeros(()))
@@ -80,10 +86,13 @@ class GaussNewton(NamedTuple):
     def propose(self, state: _State, trial: Trial) -> tuple[Array, _State, Array]:
         (theta, at), second_order = trial.best, _secant(state, trial)
         curvature, gradient = at.jacobian.T @ at.jacobian, at.residual @ at.jacobian
-        scale = jnp.maximum(scale_of(curvature), state.scale / 2)
-        damping = jnp.where(trial.accepted, state.damping / 10, jnp.maximum(state.damping * 10, 1e-2))
+        # A parameter that moves nothing as yet has no scale to remember.
+        scale = jnp.maximum(scale_of(curvature) * has_variance(curvature), state.scale / 2)
+        brisk = jnp.where(trial.accepted, state.damping / 10, jnp.maximum(state.damping * 10, 1e-2))
+        gentle = jnp.where(trial.accepted, state.damping / 2, jnp.maximum(state.damping * 4, 1e-12))
+        damping = jnp.where(self.patient, gentle, brisk)
         models = jnp.stack([curvature + second_order, curvature])
-        refined, plain = jax.vmap(lambda model: _newton_step(model, gradient, scale, damping))(models)
+        refined, plain = jax.vmap(lambda model: _newton_step(model, gradient, scale + (scale == 0), damping))(models)
         target = theta + jnp.where(jnp.isfinite(refined.sum()), refined, plain)
 
         # Where the steps are closing in fast, the last one needs no pass over the rows to confirm it.
@@ -91,7 +100,7 @@ class GaussNewton(NamedTuple):
         left = jnp.where(closing, at.gap * jnp.minimum(at.gap / trial.old.at.gap, 1.0), at.gap)
         moved = jnp.linalg.norm(at.jacobian * (target - trial.new.theta)[None])
         still = moved <= 1e-14 * at.size + 1e-13 * self.noise
-        done = still | ~jnp.isfinite(left) | (left <= TOLERANCE * at.unit(self.noise))
+        done = still | ~jnp.isfinite(left) | (left <= jnp.where(self.patient, 0.0, TOLERANCE) * at.unit(self.noise))
         return jnp.where(done & ~(left < at.gap), theta, target), _State(second_order, scale, damping, left), done
 
 
@@ -106,14 +115,50 @@ def _secant(state: _State, trial: Trial) -> Float[Array, "k k"]:
     return jnp.where(near, state.second_order + update, 0.0)
 
 
-def least_squares(residual: Residual, start: Float[Array, "k"], max_steps: int | None, noise: Array | float) -> Search:
+def step_limit(max_steps: Array | int | None, patient: Array | bool) -> Array | int:
+    return STEPS + (_PATIENT_STEPS - STEPS) * patient if max_steps is None else max_steps
+
+
+def least_squares(
+    residual: Residual,
+    start: Float[Array, "k"],
+    max_steps: Array | int | None,
+    noise: Array | float,
+    patient: Array | bool = False,
+) -> Search:
     """Minimise the squared norm of ``residual``. The gap at the end is the one that is expected to remain."""
-    found = search(partial(Misfit.of, residual), GaussNewton(noise), start, max_steps or _STEPS)
+    rule = GaussNewton(noise, patient)
+    found = search(partial(Misfit.of, residual), rule, start, step_limit(max_steps, patient))
     return found._replace(at=found.at._replace(gap=found.state.left), state=None)
 
 
+class OptimizerStop(NamedTuple):
+    """The ``state`` of a search that finished an optimizer's run: where that stopped, and the residual's offset."""
+
+    theta: Float[Array, "k"]
+    offset: Float[Array, "m"]
+
+
 def converged(found: Search, noise: Array | float = 1.0) -> Status:
-    """Whether a search whose criterion is a `Misfit` ended within a thousandth of a standard error of a minimum."""
+    """Whether a search whose criterion is a `Misfit` ended at a minimum, and any optimizer stopped near it."""
+    if found.state is None:
+        return reached(found, noise)
+    distance = jnp.linalg.norm(found.state.offset) / (noise + 1e-11 * found.at.size + 1e-300)
+    return reached(found, noise) & near_enough(found, distance)
+
+
+def reached(found: Search, noise: Array | float) -> Status:
+    """Whether it ended within a thousandth of a standard error of a minimum."""
     return Status.require(jnp.isfinite(found.at.gap), Failure.NOT_FINITE_START) & Status.require(
         found.at.gap <= CLOSE_ENOUGH * noise + 1e-12 * found.at.size, Failure.NOT_CONVERGED, found.steps
     )
+
+
+def near_enough(found: Search, distance: Array) -> Status:
+    """Whether an optimizer that stopped so many standard errors from the minimum has succeeded."""
+    return Status.require(distance <= NEAR, Failure.STOPPED_SHORT, found.steps, distance)
+
+
+def last_point(found: Search, status: Status) -> Float[Array, "k"]:
+    """Where the search ended; or if it failed, where any optimizer stopped."""
+    return found.theta if found.state is None else jnp.where(status.code == 0, found.theta, found.state.theta)

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxeiv.engine.linalg import whitener
 from jaxeiv.engine.means import Means
 from jaxeiv.engine.solving.damped_newton import NEWTON_STEPS, DampedNewton
 from jaxeiv.engine.solving.expansion import Curvature, Expand, Expansion
 from jaxeiv.engine.solving.roots import differentiate_root
-from jaxeiv.engine.solving.search import CLOSE_ENOUGH, ROUNDING, Search, search
+from jaxeiv.engine.solving.search import CLOSE_ENOUGH, NEAR, ROUNDING, Search, choose, search
 from jaxeiv.engine.status import Failure, Status
 from jaxeiv.engine.variance.influence import derivative_only
 
@@ -45,16 +46,15 @@ def find_minimum(
         gradient: ``gradient(theta, known=None)`` is its gradient, as a `Means.mean` that may be ``known``.
         start: The parameters to start from.
         max_steps: By default 2,000.
-        other_search: Takes the place of the Newton steps.
+        other_search: An optimizer's run, which comes before the Newton steps and must stop near the minimum.
     """
     expand = jax.jit(expand)  # so that it is traced once
 
     def run() -> tuple[Search, Status]:
         if other_search is None:
             found = search(expand, DampedNewton(start), start, max_steps or NEWTON_STEPS)
-        else:
-            found = (found := other_search())._replace(at=expand(found.theta))
-        return found, _verdict(sample, expand, found, start)
+            return found, _verdict(sample, expand, found, start)
+        return _finished(sample, expand, other_search(), start)
 
     found, status = sample.detached(run)
 
@@ -66,6 +66,22 @@ def find_minimum(
     theta, response = differentiate_root(sample, gradient, linearise, found.theta)
     value = sample.once(lambda: found.at.value + derivative_only(expand(theta).value))
     return Minimum(theta, status, found._replace(at=found.at._replace(value=value)), response)
+
+
+def _finished(sample: Means, expand: Expand, run: Search, start: Array) -> tuple[Search, Status]:
+    """The end of Newton steps from where a ``run`` stopped; or after a failure, that point itself."""
+    run = run._replace(at=expand(run.theta), state=None)
+    found = search(expand, DampedNewton(start), run.theta, NEWTON_STEPS)._replace(steps=run.steps, state=None)
+    distance = jnp.linalg.norm(whitener(found.at.spread)[0] @ found.at.hessian @ (run.theta - found.theta))
+    curvature = Curvature.of(run.at)
+    near = (distance <= NEAR) | (curvature.relative_step(run.at.gradient, run.theta, start) <= _EXACT)
+    saddle = (run.at.gap <= NEAR) & (curvature.values[0] < -_EXACT) & ~(distance <= NEAR)
+    status = (
+        Status.require(~saddle, Failure.SADDLE_POINT)
+        & _verdict(sample, expand, found, start)
+        & Status.require(near, Failure.STOPPED_SHORT, run.steps, distance)
+    )
+    return choose(status.code == 0, found, run), status
 
 
 def _verdict(sample: Means, expand: Expand, found: Search, start: Array) -> Status:

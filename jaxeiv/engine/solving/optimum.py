@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PyTree
 from jaxeiv.engine.linalg import has_variance, inverse
 from jaxeiv.engine.rows import summands
 from jaxeiv.engine.rows.columns import Columnwise
-from jaxeiv.engine.solving.gauss_newton import converged
+from jaxeiv.engine.solving.gauss_newton import converged, last_point
 from jaxeiv.engine.solving.problem import Problem
 from jaxeiv.engine.solving.roots import implicit_root, inverse_holding, unused
 from jaxeiv.engine.solving.search import Point, Search, Trial, search
@@ -64,9 +64,9 @@ def solve_weighted(problem: Problem, start: PyTree, weight: WeightMatrix) -> Opt
     """Minimise with a weight that does not change: the inverse of the conditions' covariance, or of that size."""
     sample, root = problem.sample, weight.root
     found = sample.detached(lambda: problem.search(start, lambda _: root))
-    return optimum_at(
-        problem, ravel_pytree(start)[1](found.theta), lambda _: weight, converged(found), steps=found.steps
-    )
+    status = converged(found)
+    last = ravel_pytree(start)[1](last_point(found, status))
+    return optimum_at(problem, last, lambda _: weight, status, steps=found.steps)
 
 
 class _Rounds(NamedTuple):
@@ -87,7 +87,8 @@ class _Reweighting:
 
     def propose(self, state: _Rounds, trial: Trial) -> tuple[Array, _Rounds, Array]:
         theta, found = trial.new
-        move = found.theta - theta
+        status = converged(found)
+        move = last_point(found, status) - theta
         now, before = found.at.jacobian @ move, found.at.jacobian @ state.last_move
         # Shorter moves break a cycle between two estimates, and have the same fixed points.
         cycling = (trial.steps > _ROUNDS_AT_FULL_PACE) & (now @ before < -0.8 * before @ before)
@@ -96,7 +97,7 @@ class _Reweighting:
         tolerance = jnp.where(2 * trial.steps < _MAX_ROUNDS, _TIGHT, _LOOSE) + 1e-13 * found.at.size
         moving = jnp.linalg.norm(now) > tolerance
         state = _Rounds(move, pace, moving, state.steps + found.steps)
-        return theta + pace * move, state, ~moving | (converged(found).code != 0)
+        return theta + pace * move, state, ~moving | (status.code != 0)
 
 
 def iterate(problem: Problem, start: PyTree, weight_at: Callable[[PyTree], WeightMatrix]) -> Optimum:
@@ -214,7 +215,7 @@ def differentiate_optimum(
         bread *= jnp.outer(~held, ~held)
         # The Hessian is at hand, so one Newton step takes the search's tolerance down to rounding error.
         polish = lax.stop_gradient(-response @ total)
-        polish = jnp.where(jnp.linalg.norm(whitened @ polish) < _LONGEST_POLISH, polish, 0.0)
+        polish = jnp.where((status.code == 0) & (jnp.linalg.norm(whitened @ polish) < _LONGEST_POLISH), polish, 0.0)
         identified = status & Status.require(jnp.all((own > 0) | held) & sample.may_hold(held), Failure.NOT_IDENTIFIED)
         conditions = score.conditions + jacobian @ polish
         optimum = Optimum(None, identified, conditions, jacobian, root, covariance, bread)

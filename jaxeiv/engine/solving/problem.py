@@ -14,7 +14,15 @@ from jaxeiv.engine.means import Means
 from jaxeiv.engine.rows import summands
 from jaxeiv.engine.rows.columns import Columnwise, on_columns, shifted
 from jaxeiv.engine.solving.free import Free
-from jaxeiv.engine.solving.gauss_newton import TOLERANCE, Misfit, converged, least_squares
+from jaxeiv.engine.solving.gauss_newton import (
+    TOLERANCE,
+    Misfit,
+    OptimizerStop,
+    converged,
+    last_point,
+    least_squares,
+    reached,
+)
 from jaxeiv.engine.solving.optimizers import Optimizer, Slope, search_with
 from jaxeiv.engine.solving.search import Point, Search
 from jaxeiv.engine.solving.subsample import Exploration, explore
@@ -31,15 +39,17 @@ class Problem:
         transform: Returns real conditions of shape ``(m,)``, or ``(nodes, m)``. By default they are the means.
         linear: Whether the conditions are linear in the parameters, so that one step finds the minimum.
         free: From `restricted`, for an optimizer, which is shown the fixed parameters too.
+        patient: As in `GaussNewton`.
     """
 
     sample: Means
     moments: Callable[[PyTree, Any], PyTree] | None
     transform: Callable[[PyTree, PyTree], Array] | None = None
     optimizer: Optimizer | None = None
-    max_steps: int | None = None
+    max_steps: Array | int | None = None
     linear: bool = False
     free: Free | None = None
+    patient: Array | bool = False
 
     def restricted(self, free: Free) -> "Problem":
         """The problem in the ``free`` parameters alone. Its moments must be those of a row."""
@@ -70,7 +80,10 @@ class Problem:
         return Columnwise(lambda rows: linear(jax.tree.map(shifted, summands.dense(moments(rows)), means)))
 
     def search(self, start: PyTree, root: Callable[[PyTree], Array], noise: Array | float = 1.0) -> Search:
-        """Minimise the norm of ``root(params) @ conditions``, with ``noise`` as in `GaussNewton`."""
+        """Minimise the norm of ``root(params) @ conditions``, with ``noise`` as in `GaussNewton`.
+
+        Gauss-Newton steps go on from where an optimizer stops. `converged` then says whether that was near enough.
+        """
         theta, unravel = ravel_pytree(start)
 
         def residual(theta: Array) -> Array:
@@ -81,7 +94,7 @@ class Problem:
             end = at._replace(residual=at.residual + at.jacobian @ at.step, gap=jnp.where(at.gap < jnp.inf, 0, at.gap))
             return Search(theta + at.step, end, jnp.array(1), None)
         if self.optimizer is None:
-            return least_squares(residual, theta, self.max_steps, noise)
+            return least_squares(residual, theta, self.max_steps, noise, self.patient)
         scale = jnp.where(noise > 0, 1 / self.sample.nobs, 1.0)  # so that an optimizer's steps need not depend on n
 
         def slope(theta: Array) -> Slope:
@@ -91,8 +104,11 @@ class Problem:
         def spread(point: Point) -> Array:
             return (scale * (at := point.at.source).unit(noise)) ** 2 * at.jacobian.T @ at.jacobian
 
-        found = search_with(self.optimizer, slope, spread, TOLERANCE, self.free or Free(start), theta, self.max_steps)
-        return found._replace(at=found.at.source, state=None)
+        run = search_with(self.optimizer, slope, spread, TOLERANCE, self.free or Free(start), theta, self.max_steps)
+        found = least_squares(residual, run.theta, None, noise, self.patient)
+        return found._replace(
+            steps=run.steps, state=OptimizerStop(run.theta, found.at.jacobian @ (run.theta - found.theta))
+        )
 
     def explore(
         self, starts: Sequence[PyTree], root: Array, noise: Array | float = 1.0, afar: Array | bool = True
@@ -104,10 +120,16 @@ class Problem:
             share = rows.nobs / self.sample.nobs
             found = replace(self, sample=rows).search(unravel(start), lambda _: root * jnp.sqrt(share), noise)
             squares = 2 * found.at.value
-            good = converged(found, jnp.where(noise > 0, noise, jnp.sqrt(squares))).code == 0
-            return found, jnp.where(good, squares / share, jnp.inf)
+            unit = jnp.where(noise > 0, noise, jnp.sqrt(squares))
+            if self.optimizer is not None:  # of several runs towards one minimum, any that got there is the best
+                squares += 1e-4 * (1 + squares) * (converged(found, unit).code != 0)
+            return found, jnp.where(reached(found, unit).code == 0, squares / share, jnp.inf)
 
-        return explore(self.sample, attempt, jnp.stack([ravel_pytree(start)[0] for start in starts]), afar)
+        explored = explore(self.sample, attempt, jnp.stack([ravel_pytree(start)[0] for start in starts]), afar)
+        if self.optimizer is None:
+            return explored
+        best = explored.best
+        return explored._replace(best=best._replace(theta=last_point(best, converged(best, noise))))
 
 
 def enough_units(sample: Means, conditions: Array | int) -> Status:

@@ -1,23 +1,24 @@
 """Two-step, iterated and continuously updated GMM for any moments."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
-from jaxeiv.engine.linalg import scale_of, whitener
+from jaxeiv.engine.linalg import whitener
 from jaxeiv.engine.rows import summands
 from jaxeiv.engine.rows.columns import Columnwise
-from jaxeiv.engine.solving.gauss_newton import converged
+from jaxeiv.engine.solving.gauss_newton import converged, last_point
 from jaxeiv.engine.solving.optimum import Optimum, iterate, optimum_at
 from jaxeiv.engine.solving.problem import Problem
+from jaxeiv.engine.solving.rounds import Round, Rounds, on_one_scale
 from jaxeiv.engine.solving.scores import downhill_if_lost
 from jaxeiv.engine.solving.weight_matrix import WeightMatrix
-from jaxeiv.engine.status import Status
+from jaxeiv.engine.status import Failure, Status
 
 
 class Scheme:
@@ -44,81 +45,56 @@ class Scheme:
     def _fixed(self, covariance: Array) -> Callable[[PyTree], WeightMatrix]:
         return lambda _: WeightMatrix(self._sample, covariance, jnp.zeros_like)
 
-    def _rounds(
-        self, start: PyTree, covariance: Array, rounds: int, diagonal: bool = False
-    ) -> list[tuple[PyTree, Status, Array, Array]]:
-        """Search with the inverse of ``covariance``, then with the weight at each result; the loop compiles once."""
-        problem, (theta, unravel) = self._problem, ravel_pytree(start)
-
-        def one_round(carry: tuple, noise: Array) -> tuple:
-            theta, covariance, steps = carry
-            root, _ = whitener(covariance)
-            if problem.optimizer is None and problem.max_steps is None:
-                found = problem.explore([unravel(theta)], root, noise, afar=noise == 0).best
-            else:  # the steps that a user has chosen are all taken on the whole sample
-                found = problem.search(unravel(theta), lambda _: root, noise)
-            # After a round with the efficient weight, the covariance would only confirm that the noise is 1.
-            spread = lax.cond(
-                diagonal | (noise == 0), lambda: self._weight_at(unravel(found.theta)).covariance, lambda: covariance
-            )
-            status = converged(found, jnp.sqrt(jnp.sum((root @ spread) * root) / found.at.residual.size))
-            spread = self._identity * scale_of(spread)[..., None] ** 2 if diagonal else spread
-            steps += found.steps
-            return (found.theta, spread, steps), (found.theta, status, covariance, steps)
-
-        def run() -> PyTree:
-            return lax.scan(one_round, (theta, covariance, jnp.array(0)), jnp.minimum(jnp.arange(rounds), 1.0))[1]
-
-        stacked = self._sample.detached(run)
-        results = self._sample.once(lambda: [jax.tree.map(lambda a, i=i: a[i], stacked) for i in range(rounds)])
-        return [(unravel(theta), *rest) for theta, *rest in results]
-
     def _first_covariance(self) -> Array:
         return self._identity * self._inflation[..., None] ** 2
 
+    def _rounds(self, start: PyTree, covariance: Array | None = None) -> Rounds:
+        given = self._first_covariance() if covariance is None else covariance
+        return Rounds(self._problem, start, lambda params: self._weight_at(params).covariance, given)
+
+    def _optimum(self, start: PyTree, end: Round, weight_at: Callable[[PyTree], WeightMatrix]) -> Optimum:
+        found = ravel_pytree(start)[1](end.last)
+        return optimum_at(self._problem, found, weight_at, end.status & end.near, steps=end.steps)
+
     def exact(self, start: PyTree) -> Optimum:
         """As many conditions as parameters: the weight only helps the search, by putting them on one scale."""
-        _, (found, status, covariance, steps) = self._rounds(start, self._first_covariance(), 2, diagonal=True)
-        problem, sample = self._problem, self._sample
+        problem, end = self._problem, self._rounds(start).to_root()
         if problem.optimizer is None and problem.transform is None and self._identity.ndim == 2:
-            searched = found, status, covariance
-            found, status, covariance = sample.detached(lambda: downhill_if_lost(problem, start, *searched))
-        return optimum_at(problem, found, self._fixed(covariance), status, steps=steps)
+            searched = end
+            end = self._sample.detached(lambda: downhill_if_lost(problem, start, searched))
+        optimum = self._optimum(start, end, self._fixed(on_one_scale(end.spread)))
+        return optimum._replace(status=optimum.status & Status.require(end.solved, Failure.NOT_CONVERGED, end.steps))
 
     def matrix(self, start: PyTree, weight: Float[Array, "... m m"]) -> Optimum:
         """A weight matrix that is given, and may be a function of earlier means."""
         root, _ = whitener(jnp.broadcast_to(weight, self._identity.shape) / self._inflation[..., None] ** 2)
         given = WeightMatrix.from_covariance(self._sample, root.mT @ root)
-        ((found, status, _, steps),) = self._rounds(start, given.covariance, 1)
-        return optimum_at(self._problem, found, lambda _: given, status, steps=steps)
+        return self._optimum(start, self._rounds(start, given.covariance).to_minimum(), lambda _: given)
 
     def two_step(self, start: PyTree) -> tuple[Optimum, PyTree]:
         """The identity, then the efficient weight at that estimate, which is returned too."""
-        (first, first_status, *_), (second, status, _, steps) = self._rounds(start, self._first_covariance(), 2)
+        first, second = self._rounds(start).to_second_step()
+        at = ravel_pytree(start)[1](first.minimum)
         if not self._sample.first_order:
-            first = optimum_at(self._problem, first, self._fixed(self._first_covariance()), first_status).params
-        weight = self._weight_at(first)
-        return optimum_at(self._problem, second, lambda _: weight, first_status & status, steps=steps), first
+            used = jnp.where(first.given, self._first_covariance(), first.covariance)
+            at = optimum_at(self._problem, at, self._fixed(used), first.status).params
+        weight = self._weight_at(at)
+        return self._optimum(start, second._replace(status=first.status & second.status), lambda _: weight), at
 
     def iterated(self, start: PyTree) -> Optimum:
         """The estimate that is best under its own weight."""
-        ((first, _, _, steps),) = self._rounds(start, self._first_covariance(), 1)
-        optimum = iterate(self._problem, first, self._weight_at)
-        return optimum._replace(steps=steps + optimum.steps)
+        first = self._rounds(start).to_first_step()
+        problem = replace(self._problem, patient=first.was_hard)
+        optimum = iterate(problem, ravel_pytree(start)[1](first.last), self._weight_at)
+        return optimum._replace(steps=first.steps + optimum.steps)
 
     def continuously_updated(self, start: PyTree) -> Optimum:
         """The weight moves with the parameters (Hansen, Heaton and Yaron 1996). The search starts from two steps."""
-        problem, sample = self._problem, self._sample
-        _, (second, _, _, steps) = self._rounds(start, self._first_covariance(), 2)
-        found = sample.detached(lambda: problem.search(second, lambda at: self._weight_at(at).root))
-        return optimum_at(
-            problem,
-            ravel_pytree(start)[1](found.theta),
-            self._weight_at,
-            converged(found),
-            self._own_slope,
-            steps + found.steps,
-        )
+        _, second = self._rounds(start).to_second_step()
+        problem, unravel = replace(self._problem, patient=second.was_hard), ravel_pytree(start)[1]
+        found = self._sample.detached(lambda: problem.search(unravel(second.last), lambda at: self._weight_at(at).root))
+        status, steps = converged(found), second.steps + found.steps
+        return optimum_at(problem, unravel(last_point(found, status)), self._weight_at, status, self._own_slope, steps)
 
     def _own_slope(self, params: PyTree, weighted: Array) -> Float[Array, "k"]:
         """Minus half the derivative of a'S(params)a, where a is ``weighted`` and S the conditions' covariance."""

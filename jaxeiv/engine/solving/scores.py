@@ -9,20 +9,18 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from jaxeiv.engine.linalg import scale_of
 from jaxeiv.engine.rows.columns import cross
 from jaxeiv.engine.rows.table import Block
 from jaxeiv.engine.solving.damped_newton import NEWTON_STEPS, DampedNewton
 from jaxeiv.engine.solving.expansion import Expansion
 from jaxeiv.engine.solving.problem import Problem
+from jaxeiv.engine.solving.rounds import SOLVED, Round
 from jaxeiv.engine.solving.search import choose, search
-from jaxeiv.engine.status import Failure, Status
+from jaxeiv.engine.status import Status
 
 
-def downhill_if_lost(
-    problem: Problem, start: PyTree, found: PyTree, status: Status, covariance: Array
-) -> tuple[PyTree, Status, Array]:
-    """A search's end, status and scales if it ``found`` a root; otherwise those of a descent from ``start``.
+def downhill_if_lost(problem: Problem, start: PyTree, found: Round) -> Round:
+    """What other searches ``found``, if that is a root; otherwise the end of a descent from ``start``, if that is one.
 
     Call it under `Means.detached`. The problem must have as many moments as parameters, and no transform.
     """
@@ -39,8 +37,7 @@ def downhill_if_lost(
 
         return problem.sample.sum_of_blocks(of_block)
 
-    lost = status.code == Failure.NOT_CONVERGED
-    steps = jnp.where(lost, problem.max_steps or NEWTON_STEPS, -1)  # with -1, no pass is made
+    steps = jnp.where(found.solved, -1, problem.max_steps or NEWTON_STEPS)  # with -1, no pass is made
     end = search(expand, DampedNewton(theta), theta, steps)
-    better = unravel(end.theta), Status.success(), jnp.diag(scale_of(end.at.spread) ** 2)
-    return choose(end.state.stationary, better, (found, status, covariance))
+    better = found._replace(last=end.theta, status=Status.success(), spread=end.at.spread, grade=SOLVED)
+    return choose(end.state.stationary, better, found)._replace(steps=found.steps + jnp.maximum(end.steps, 0))

@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 CLOSE_ENOUGH = 1e-3  # in standard errors; a search that ends farther from the solution has failed
+NEAR = 0.1  # in standard errors; an optimizer that stops so near the solution has succeeded
 ROUNDING = 1e-11  # a relative change that may be rounding error
 
 

@@ -215,10 +215,15 @@ def as_weighting(weighting: Any, of_one_row: Callable[[], PyTree]) -> str | Arra
 
 
 def _check_sizes(shape: tuple[int, ...], k: int, weighting: str | Array) -> None:
-    m, square = int(np.prod(shape)), (shape[-1], shape[-1])
+    m = int(np.prod(shape))
     if m < k:
         raise InputError(f"{m} moment conditions cannot identify {k} parameters; add moments or fix a parameter")
     if m > _MAX_CONDITIONS:
         raise InputError(f"{m:,} moment conditions are more than the limit of {_MAX_CONDITIONS:,}")
-    if not isinstance(weighting, str) and weighting.shape not in (square, (*shape, shape[-1])):
+    if not isinstance(weighting, str):
+        require_weight_for(shape, weighting)
+
+
+def require_weight_for(shape: tuple[int, ...], weighting: Array) -> None:
+    if weighting.shape not in (square := (shape[-1], shape[-1]), (*shape, shape[-1])):
         raise InputError(f"the weight matrix must be {square}, not {weighting.shape}; complex conditions count twice")
