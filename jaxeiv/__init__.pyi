@@ -6,6 +6,7 @@ from .engine.errors import (
     IdentificationWarning as IdentificationWarning,
     InputError as InputError,
 )
+from .engine.criterion import criterion as criterion
 from .engine.estimate import estimate as estimate
 from .engine.estimator import Estimator as Estimator, Names as Names, Solution as Solution
 from .engine.gmm import continuum_gmm as continuum_gmm, gmm as gmm
