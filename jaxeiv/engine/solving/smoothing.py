@@ -36,6 +36,7 @@ _ROUNDING = 1e-10  # a change in a condition, in its standard errors
 _NARROWING, _WIDENING = 0.25, 8.0  # the most in one step
 _NEAR = 2.0  # a distance in standard errors, and a ratio of widths
 _SHORTEST, _LONGEST, _HALVINGS = -9.0, 3.0, 12  # of the logarithm of a step's length, where Gauss-Newton's is 1
+_ROWS_FOR_EACH_PARAMETER = 400  # with more, the last cloud is narrowed
 _TOLERANCE = 0.02  # of the last move, in standard errors
 
 
@@ -91,9 +92,13 @@ class _Smoothing:
     given: Float[Array, "... r r"] | None
     importance: Float[Array, "..."]
 
+    def values(self, cloud: _Cloud) -> Float[Array, "points m"]:
+        points = _standard_points(len(cloud.centre))
+        return lax.map(lambda z: self._conditions(cloud.centre + cloud.width @ z), points, batch_size=_POINTS)
+
     def over(self, cloud: _Cloud) -> _Smoothed:
         sample, points = self.problem.sample, _standard_points(len(cloud.centre))
-        values = lax.map(lambda z: self._conditions(cloud.centre + cloud.width @ z), points, batch_size=_POINTS)
+        values = self.values(cloud)
         changes, at_centre = values - values.mean(0, keepdims=True), self.problem.conditions(self.unravel(cloud.centre))
         terms, shape = self.problem.terms(self.unravel(cloud.centre)), at_centre.shape
         noise = sample.spread(Columnwise(lambda rows: lax.collapse(terms(rows), 0, -1)))
@@ -135,6 +140,35 @@ class _Smoothing:
         done = settled | ~at.is_finite | (jnp.abs(width).max() > _WIDEST)
         return jnp.where(done, flat, target), _State(calm, settled), done
 
+    def finished(self, found: Search) -> tuple[Optimum, Float[Array, "k m"]]:
+        """The optimum and its sensitivity, from the end of the search.
+
+        Few rows have their step within the cloud, so the Jacobian comes from a wider one. That shrinks as the cube root
+        of n, the rate that Hall and Sheather (1988) found best for intervals. In a large sample the last steps average
+        over a narrower one, which brings the estimate close to that of the conditions as they were written.
+        """
+        (centre, width), sample = self.as_cloud(found.theta), self.problem.sample
+        wide = width * jnp.maximum(sample.units / len(centre), 1.0) ** (1 / 6)
+        narrow = width * jnp.sqrt(jnp.minimum(_ROWS_FOR_EACH_PARAMETER * len(centre) / sample.nobs, 1.0))
+        over_wide = self.over(_Cloud(centre, wide))
+        wide, at = choose(over_wide.is_finite, (wide, over_wide), (width, found.at))
+        jacobian, sensitivity = solve_triangular(wide.T, at.jacobian.T).T, wide @ at.sensitivity
+
+        def last_step(_: int, before: tuple[Array, Array]) -> tuple[Array, Array]:
+            average = self.values(_Cloud(before[0], narrow)).mean(0)
+            return before[0] - sensitivity @ average, average - jacobian @ sensitivity @ average
+
+        theta, conditions = lax.fori_loop(0, 2 * found.state.settled, last_step, (centre, found.at.average))
+        bread, own = inverse((whitened := _whitened(at.root, jacobian)).T @ whitened)
+        collapsed = jnp.any(jnp.diag(width) < 1e-14 * jnp.abs(centre))  # on to a value that many rows share
+        status = (
+            Status.require(found.at.is_finite, Failure.NOT_FINITE_START)
+            & Status.require(found.state.settled & ~collapsed, Failure.NOT_SETTLED, found.steps)
+            & Status.require(jnp.all(own > 0), Failure.NOT_IDENTIFIED)
+        )
+        optimum = Optimum(self.unravel(theta), status, conditions, jacobian, at.root, at.spread, bread, found.steps)
+        return optimum, sensitivity
+
     def _long_step(self, cloud: _Cloud, at: _Smoothed) -> Float[Array, "k"]:
         """In the direction of Gauss-Newton, to where the part of the conditions that it should remove changes sign."""
         step = -at.sensitivity @ at.at_centre
@@ -165,26 +199,7 @@ def smoothed_optimum(
         found = search(lambda flat: own.over(as_cloud(flat)), own, first, SMOOTHED_STEPS if steps is None else steps)
         return found, jnp.where(found.state.settled, 0.0, jnp.inf)
 
-    def find() -> tuple[Optimum, Float[Array, "k m"]]:
-        found = explore(sample, attempt, first[None]).best
-        centre, narrow = as_cloud(found.theta)
-        # Few rows have their step within the cloud. A wider one would bias the estimate, but steadies the Jacobian. Its
-        # width shrinks as the cube root of n, the rate that Hall and Sheather (1988) found best for intervals.
-        wide = narrow * jnp.maximum(sample.units / len(theta), 1.0) ** (1 / 6)
-        over_wide = smoothing.over(_Cloud(centre, wide))
-        width, at = choose(over_wide.is_finite, (wide, over_wide), (narrow, found.at))
-        jacobian = solve_triangular(width.T, at.jacobian.T).T
-        bread, own = inverse((whitened := _whitened(at.root, jacobian)).T @ whitened)
-        collapsed = jnp.any(jnp.diag(narrow) < 1e-14 * jnp.abs(centre))  # on to a value that many rows share
-        status = (
-            Status.require(found.at.is_finite, Failure.NOT_FINITE_START)
-            & Status.require(found.state.settled & ~collapsed, Failure.NOT_SETTLED, found.steps)
-            & Status.require(jnp.all(own > 0), Failure.NOT_IDENTIFIED)
-        )
-        optimum = Optimum(unravel(centre), status, found.at.average, jacobian, at.root, at.spread, bread, found.steps)
-        return optimum, width @ at.sensitivity
-
-    optimum, sensitivity = sample.detached(find)
+    optimum, sensitivity = sample.detached(lambda: smoothing.finished(explore(sample, attempt, first[None]).best))
     conditions = problem.conditions(optimum.params).ravel()
     moved = derivative_only(sensitivity @ (conditions - sample.once(lambda: conditions)))
     moved += sample.once(lambda: _undefined(sample, conditions, optimum.status))
