@@ -13,7 +13,8 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from jaxeiv.engine.boundary.user_data import UserData, run_on
 from jaxeiv.engine.compiling.compiled import compiled
 from jaxeiv.engine.errors import InputError
-from jaxeiv.engine.gmm import UserMoments, with_weighting
+from jaxeiv.engine.gmm import UserMoments, for_table
+from jaxeiv.engine.rows.table import Table
 from jaxeiv.engine.run import Inputs
 from jaxeiv.engine.solving.user_moments import require_weight_for
 
@@ -54,9 +55,9 @@ def criterion(
     model = UserMoments.of(moments, transform, None, None, None, weighting, None, None)
     given = UserData(data, weights, counts, None, "robust")
 
-    def finish(model: UserMoments, row: PyTree) -> UserMoments:
+    def finish(model: UserMoments, table: Table) -> UserMoments:
         model = replace(model, init=_beside(data, model.init))
-        return model if weighting is None else with_weighting(model, row)
+        return model if weighting is None else for_table(model, table)
 
     return lambda params: run_on(given, replace(model, init=params), _value, finish)[1]
 

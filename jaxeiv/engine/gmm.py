@@ -20,9 +20,10 @@ from jaxeiv.engine.compiling.traced import keyed_optimizer, traced
 from jaxeiv.engine.compiling.users_code import Functions, TakesFunctions
 from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.estimator import Estimator, Solution
-from jaxeiv.engine.result import Estimate
+from jaxeiv.engine.result import Concern, Estimate
 from jaxeiv.engine.rows.keys import taking_keys
 from jaxeiv.engine.rows.shares import share_shapes, validated_shares, with_shares
+from jaxeiv.engine.rows.table import Table
 from jaxeiv.engine.run import Inputs, evaluate
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.solving.free import Free, Positions
@@ -31,6 +32,12 @@ from jaxeiv.engine.solving.problem import Problem
 from jaxeiv.engine.solving.user_moments import as_weighting, mean_shapes, real_problem, require_functions, solve_gmm
 from jaxeiv.engine.status import Failure
 from jaxeiv.engine.variance.covariance import Covariance
+
+_WHOLE_COLUMNS = (
+    "A moment has the same value in every row, and the function reads an array as long as the data. If that moment is "
+    "computed from whole columns, the standard errors miss its sampling error: write it for one row, and put any "
+    "function of means in transform=."
+)
 
 
 def gmm(
@@ -155,6 +162,7 @@ class UserMoments(Estimator, TakesFunctions):
     shares: tuple[str, ...] = eqx.field(static=True, default=())  # the columns whose validated shares are read
     fixed: Positions = eqx.field(static=True, default=())
     smooth: bool = eqx.field(static=True, default=True)
+    length: int = eqx.field(static=True, default=0)  # of the data
 
     @classmethod
     def of(cls, moments: Any, transform: Any, *others: Any) -> "UserMoments":
@@ -194,18 +202,30 @@ class UserMoments(Estimator, TakesFunctions):
         return Solution(
             found.params,
             status=reads_its_row(self, sample.row_shapes) & found.status,
-            diagnose=lambda: {"overid": found.overid} if found.overidentified else {},
+            diagnose=lambda: ({"overid": found.overid} if found.overidentified else {}) | self._concerns(sample),
             textbook=lambda _: found.efficient_covariance,
             progress=found.progress,
         )
 
+    def _concerns(self, sample: Sample) -> dict[str, Concern]:
+        """A moment that ignores its row may be a constraint, unless the function reads something like a column."""
+        if not any(self.length in np.shape(value) for value in jax.tree.leaves(self.moments)):
+            return {}
+        moments = self.problem(sample).moments
+        assert moments is not None
+        mean = sample.mean(partial(moments, self.init))
+        variance = sample.mean(lambda row: (moments(self.init, row) - mean) ** 2)
+        return {"whole_columns": Concern(jnp.any(variance < 1e-24 * mean**2), _WHOLE_COLUMNS)}
 
-def with_weighting(model: UserMoments, row: PyTree) -> UserMoments:
-    return replace(model, weighting=as_weighting(model.weighting, partial(on_blank_row, model, row, model.init)))
+
+def for_table(model: UserMoments, table: Table) -> UserMoments:
+    """``model`` with its weighting checked, and the number of rows."""
+    weighting = as_weighting(model.weighting, partial(on_blank_row, model, table.row_shapes, model.init))
+    return replace(model, weighting=weighting, length=table.length)
 
 
 def _fit(model: UserMoments, given: UserData) -> Estimate:
-    inputs, estimate = run_on(given, model, given.estimate, with_weighting)
+    inputs, estimate = run_on(given, model, given.estimate, for_table)
     code = estimate.status.code
     if not isinstance(code, Tracer) and int(code) in (
         Failure.NOT_FINITE_START,

@@ -198,6 +198,15 @@ def test_a_function_that_ignores_its_row_is_a_failure(fit):
     assert_allclose(failed.details["last"], Y.mean())
 
 
+@pytest.mark.slow
+def test_one_moment_of_whole_columns_warns_and_a_column_read_by_position_does_not():
+    def fit(second):
+        return eiv.gmm(lambda t, i: jnp.array([jnp.asarray(Y)[i] - t[0], second(t[1], i)]), START, np.arange(N))
+
+    assert "same value in every row" in fit(whole_columns).warnings[0]
+    assert not fit(lambda mean, i: jnp.asarray(COMMON)[i] - mean).warnings
+
+
 @pytest.mark.parametrize(
     "fit",
     [

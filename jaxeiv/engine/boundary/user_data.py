@@ -19,6 +19,7 @@ from jaxeiv.engine.rows.by_label import in_one_order, named_column, on_one_index
 from jaxeiv.engine.rows.intake import as_rows, make_table
 from jaxeiv.engine.rows.keys import with_raw_keys
 from jaxeiv.engine.rows.shares import LacksShare, share_shapes
+from jaxeiv.engine.rows.table import Table
 from jaxeiv.engine.run import Inputs
 from jaxeiv.engine.solving.free import fixed_positions
 from jaxeiv.engine.status import Failure, Status
@@ -50,9 +51,9 @@ def run_on(
     given: UserData,
     model: Model,
     program: Callable[[Inputs], _Result],
-    finish: Callable[[Model, PyTree], Model] = lambda model, _: model,
+    finish: Callable[[Model, Table], Model] = lambda model, _: model,
 ) -> tuple[Inputs, _Result]:
-    """Check everything, and run the ``program``. ``finish`` checks the model's options, given a row's shapes."""
+    """Check everything, and run the ``program``. ``finish`` checks the model's own options against the table."""
     require_usable_jax()
     require_search_options(model.optimizer, model.max_steps)
     require_smooth_option(given.smooth)
@@ -71,9 +72,7 @@ def run_on(
             start = _start(model, table.row_shapes)
             started = replace(model, init=start, fixed=fixed_positions(given.fixed, start, model.init))
             cov.check(table)
-            inputs = Inputs(
-                finish(started, table.row_shapes), table, cov, False, np.zeros(()), fixed=len(started.fixed)
-            )
+            inputs = Inputs(finish(started, table), table, cov, False, np.zeros(()), fixed=len(started.fixed))
             return inputs, program(inputs)
         except LacksShare as lack:
             names = data if isinstance(data, Mapping) else getattr(data, "column_names", getattr(data, "columns", ()))
