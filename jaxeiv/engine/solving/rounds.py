@@ -51,6 +51,7 @@ class Round(NamedTuple):
         last: The same, unless an optimizer stopped far from it, which ``near`` says.
         covariance: The inverse of the weight matrix.
         given: Whether that is the one that was given.
+        restarted: Whether the searches went back to the start.
         spread: The conditions' covariance at the minimum.
         steps: Those of all the searches so far.
     """
@@ -61,6 +62,7 @@ class Round(NamedTuple):
     near: Status
     covariance: Covariance
     given: Array
+    restarted: Array
     spread: Covariance
     grade: Array
     steps: Array
@@ -86,9 +88,8 @@ class Rounds(NamedTuple):
 
     def to_root(self) -> Round:
         """For as many conditions as parameters. The weight then changes only the path."""
-        scaled = [_MEASURE, _Plan(_SCALED, afar=True), _Plan(_SCALED, patient=True)]
-        plans = scaled * (self.problem.optimizer is None) + [_AS_GIVEN, _Plan(_SCALED)]
-        return self._follow(plans, exact=True)[0]
+        again = self._on_one_scale() if self.problem.optimizer is None else []
+        return self._follow([_AS_GIVEN, _Plan(_SCALED), *again], exact=True)[0]
 
     def to_minimum(self) -> Round:
         """With the given weight, and no other."""
@@ -105,8 +106,11 @@ class Rounds(NamedTuple):
     def _plans(self, any_weight: bool) -> list[_Plan]:
         if self.problem.optimizer is not None:
             return [_AS_GIVEN]
-        scaled = [_Plan(_SCALED, afar, patient=not afar, answers=any_weight) for afar in (True, False)]
-        return [_AS_GIVEN._replace(skips=1), _PATIENTLY, _MEASURE, *scaled, _PATIENTLY]
+        return [_AS_GIVEN._replace(skips=1), _PATIENTLY, *self._on_one_scale(any_weight), _PATIENTLY]
+
+    def _on_one_scale(self, answers: bool = True) -> list[_Plan]:
+        """From the start again, by a path that no units change."""
+        return [_MEASURE, _Plan(_SCALED, afar=True, answers=answers), _Plan(_SCALED, patient=True, answers=answers)]
 
     def _follow(self, plans: list[_Plan], exact: bool = False, efficient: bool = False) -> tuple[Round, Round]:
         """The best end of the ``plans``, which are followed until one solves the problem; and the last end of all."""
@@ -125,7 +129,7 @@ class Rounds(NamedTuple):
             return jnp.where((number < count) & (done | (end.steps >= most_steps)), count, following), best, end
 
         fine, zero = Status.success(), jnp.array(0)
-        nothing = Round(theta, fine, theta, fine, self.given, jnp.array(True), self.given, zero + _FAILED, zero)
+        nothing = Round(theta, fine, theta, fine, self.given, zero == 0, zero != 0, self.given, zero + _FAILED, zero)
         return self.problem.sample.detached(
             lambda: lax.while_loop(lambda carry: carry[0] < count + efficient, advance, (zero, nothing, nothing))[1:]
         )
@@ -153,7 +157,8 @@ class Rounds(NamedTuple):
             near = near_enough(found, _in_standard_errors(found.state.offset, found.theta, found.at, errors)[0])
         grade = jnp.where(status.code == 0, jnp.where(solved, SOLVED, _CONVERGED), _FAILED)
         last, steps = last_point(found, status & near), before.steps + jnp.maximum(found.steps, 0)
-        return Round(found.theta, status, last, near, covariance, given, spread, grade, steps)
+        restarted = before.restarted | jnp.logical_not(plan.searches)
+        return Round(found.theta, status, last, near, covariance, given, restarted, spread, grade, steps)
 
 
 def on_one_scale(spread: Covariance) -> Covariance:
@@ -162,10 +167,11 @@ def on_one_scale(spread: Covariance) -> Covariance:
 
 
 def _is_root(found: Search, covariance: Covariance, spread: Covariance) -> Array:
-    """Whether each condition is 0, beside its own standard error or its rounding error. The weight is diagonal."""
+    """Whether each condition is 0 beside its own standard error, at a regular point. The weight is diagonal."""
     rescaled = (scale_of(covariance) / scale_of(spread)).ravel()
-    size = jnp.linalg.norm(rescaled[:, None] * found.at.jacobian * found.theta[None])
-    return jnp.linalg.norm(rescaled * found.at.residual) <= CLOSE_ENOUGH + 1e-12 * size
+    jacobian = rescaled[:, None] * found.at.jacobian
+    size, own = jnp.linalg.norm(jacobian * found.theta[None]), whitener(jacobian.T @ jacobian)[1]
+    return (own.min() > 0) & (jnp.linalg.norm(rescaled * found.at.residual) <= CLOSE_ENOUGH + 1e-12 * size)
 
 
 def _is_minimum(found: Search, errors: Covariance, doubted: Array) -> Array:

@@ -20,7 +20,7 @@ from jaxeiv.engine.status import Status
 
 
 def downhill_if_lost(problem: Problem, start: PyTree, found: Round) -> Round:
-    """What other searches ``found``, if that is a root; otherwise the end of a descent from ``start``, if that is one.
+    """What other searches ``found``; or if they got lost at first, any root that a descent from ``start`` reaches.
 
     Call it under `Means.detached`. The problem must have as many moments as parameters, and no transform.
     """
@@ -37,7 +37,9 @@ def downhill_if_lost(problem: Problem, start: PyTree, found: Round) -> Round:
 
         return problem.sample.sum_of_blocks(of_block)
 
-    steps = jnp.where(found.solved, -1, problem.max_steps or NEWTON_STEPS)  # with -1, no pass is made
+    steps = jnp.where(
+        found.solved & ~found.restarted, -1, problem.max_steps or NEWTON_STEPS
+    )  # with -1, no pass is made
     end = search(expand, DampedNewton(theta), theta, steps)
     better = found._replace(last=end.theta, status=Status.success(), spread=end.at.spread, grade=SOLVED)
     return choose(end.state.stationary, better, found)._replace(steps=found.steps + jnp.maximum(end.steps, 0))
