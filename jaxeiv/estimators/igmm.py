@@ -322,5 +322,5 @@ def _distance(name: str, value: Any) -> float | Float[Array, ""]:
 def _require_function(name: str, second: str, fn: Any) -> None:
     try:
         inspect.signature(fn).bind(None, None, None)
-    except TypeError:
+    except (TypeError, ValueError):
         raise InputError(f"{name} must be a function of three arguments, (slopes, {second}, node)") from None

@@ -121,6 +121,7 @@ def test_a_condition_that_is_the_same_at_every_node_leaves_nothing_to_test():
         ({"moments": lambda slopes, row, node: row.instruments}, "not row.instruments"),
         ({"moments": lambda slopes, row, node: row.x[:0]}, "0 real conditions at each of 8 nodes"),
         ({"moments": lambda slopes, row, node: row.y * jnp.ones(300)}, "make 2,400"),
+        ({"moments": lambda slopes, row, node: (row.x > node.v) * (row.y - row.x @ slopes)}, "such a step"),
         ({"scale": jnp.array([0.3, 0.4])}, "for several, use jax.vmap"),
         ({"scale": jnp.array(0.0)}, "above 0"),
         ({"shift": np.array(-1.0)}, "not negative"),

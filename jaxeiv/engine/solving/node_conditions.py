@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
+from jaxeiv.engine.compiling.switches import Reads, reads_of
 from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.linalg import scale_of, whitener
 from jaxeiv.engine.primitives.bands import band_average, band_dummies, within_bands
@@ -25,6 +26,10 @@ from jaxeiv.engine.solving.weight_matrix import WeightMatrix
 from jaxeiv.engine.variance.diagnostics import criterion_test
 
 _MAX_CONDITIONS = 2000
+_STEP = (
+    "moments compares, rounds or takes the sign of the row's values, and standard errors would miss such a step. Use a "
+    "continuous function, such as jax.nn.sigmoid, jax.numpy.tanh or jax.numpy.clip"
+)
 
 _Slopes = Float[Array, "p"]
 _Residual = Float[Array, "p+1"]
@@ -77,6 +82,11 @@ class NodeConditions:
                 f"{size} real conditions at each of {count} nodes make {count * size:,}, and there must be from {p}, "
                 f"one for each slope, to {_MAX_CONDITIONS:,}"
             )
+        # The residuals move with the controls' coefficients, so a step in them is one in the parameters too.
+        if Reads.SWITCH in reads_of(
+            lambda at, row: real_moments(at[0], at[1] + row, first), (slopes, z.scale), z.scale
+        ):
+            raise InputError(_STEP)
         return cls(z, nodes, real_moments, real_transform, used)
 
     def with_covariance(self, slopes: _Slopes) -> tuple[Float[Array, "nodes m"], Float[Array, "all all"]]:
