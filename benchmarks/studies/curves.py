@@ -77,13 +77,14 @@ def listed(values, digits):
 def accuracy(estimator, design, most_spread, least_coverage, skewed):
     fits, truth = study(estimator, partial(design, skewed=skewed), DRAWS)
     params, bse = (np.column_stack(jax.tree.leaves(tree))[fits.ok] for tree in (fits.params, fits.bse))
-    spread, failed = params.std(0), np.mean(~fits.ok)
-    bias, coverage = (params.mean(0) - truth) / spread, np.mean(np.abs(params - truth) < 1.96 * bse, axis=0)
+    table = eiv.inference.monte_carlo_table(fits, truth)
+    spread, failed, warned = table.std_dev, table.failed.max() / DRAWS, table.warned.max() / DRAWS
+    bias, coverage = table.bias / spread, np.mean(np.abs(params - truth) < 1.96 * bse, axis=0)
     overid = fits.diagnostics.get("overid")
     rejects = "" if overid is None else f"{np.mean(overid.pvalue < 0.05):.1%}"
     print(
         f"| `{estimator}` | {estimator.g.__name__} | {'skewed' if skewed else 'normal'} | {listed(bias, 2)} "
-        f"| {listed(spread, 3)} | {listed(coverage, 3)} | {rejects} | {failed:.1%} | {np.mean(fits.warned):.1%} |",
+        f"| {listed(spread, 3)} | {listed(coverage, 3)} | {rejects} | {failed:.1%} | {warned:.1%} |",
         flush=True,
     )
     good = (np.abs(bias) < 0.5) & (spread <= most_spread) & (coverage >= least_coverage) & (coverage <= 0.98)

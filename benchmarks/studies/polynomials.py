@@ -1,7 +1,7 @@
 """Bias, standard deviation and coverage of `Polynomial`: python benchmarks/studies/polynomials.py [draws].
 
-It exits with 1 unless each bias is under half the standard deviation, each of those at most 1.15 times that of a
-NumPy prototype, and each coverage from 0.92 to 0.98. The prototype was run with one distribution of u only.
+It exits with 1 unless no fit fails, each bias is under half the standard deviation, each of those at most 1.15 times
+that of a NumPy prototype, and each coverage from 0.92 to 0.98. The prototype was run with one distribution of u only.
 """
 
 import sys
@@ -22,12 +22,9 @@ DESIGNS = {  # the design, the degree, and the prototype's standard deviations w
 
 def simulator(design, degree):
     def one(y, x, inputs, truth):
-        estimate = eiv.estimate(eiv.Polynomial(degree), y, x, **inputs)
-        low, high = estimate.conf_int().T
-        pvalue = estimate.diagnostics["overid"].pvalue if design is INSTRUMENT else np.nan
-        return estimate.params - truth, (low <= truth) & (truth <= high), pvalue, estimate.warned
+        return eiv.estimate(eiv.Polynomial(degree), y, x, **inputs), truth
 
-    fit_all = jax.jit(lambda data: jax.lax.map(lambda draw: one(*draw), data, batch_size=10))
+    fit_all = jax.jit(lambda data: jax.lax.map(lambda draw: one(*draw), data))
 
     def simulate(skewed, draws):
         keys = jax.random.split(jax.random.key(0), draws)
@@ -43,20 +40,22 @@ def main(draws=1000):
     for name, (design, degree, prototype) in DESIGNS.items():
         simulate = simulator(design, degree)
         for skewed in (False, True):
-            errors, covers, pvalues, warned = simulate(skewed, draws)
-            spread, coverage = errors.std(0), covers.mean(0)
-            bias, ratio = np.abs(errors.mean(0) / spread).max(), spread / prototype
+            estimates, truth = simulate(skewed, draws)
+            table = eiv.inference.monte_carlo_table(estimates, truth)
+            spread, coverage = table.std_dev, table.coverage
+            bias, ratio = np.abs(table.bias / spread).max(), spread / prototype
             cells = [
                 "skewed" if skewed else "normal",
                 f"{bias:.2f}",
                 ", ".join(f"{value:.3f}" for value in spread),
                 f"{ratio.min():.2f} to {ratio.max():.2f}",
                 f"{coverage.min():.3f} to {coverage.max():.3f}",
-                f"{np.mean(pvalues < 0.05):.3f}" if design is INSTRUMENT else "",
-                f"{warned.mean():.3f}",
+                f"{np.mean(estimates.diagnostics['overid'].pvalue < 0.05):.3f}" if design is INSTRUMENT else "",
+                f"{table.warned.max() / draws:.3f}",
             ]
             print(f"| {name} | {' | '.join(cells)} |", flush=True)
             passed &= bias < 0.5 and ratio.max() <= 1.15 and coverage.min() >= 0.92 and coverage.max() <= 0.98
+            passed &= not table.failed.any()
     keys = jax.random.split(jax.random.key(0), draws)
 
     def warns(key):

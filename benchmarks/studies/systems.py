@@ -22,13 +22,10 @@ DESIGNS = {
 def simulate(estimator, options, draws):
     def one(key):
         draw = eiv.simulate.supply_and_demand(key, N, **options)
-        estimate = eiv.estimate(estimator, draw.y, draw.x, **draw.inputs)
-        low, high = estimate.conf_int().T
-        covers = (low <= draw.truth) & (draw.truth <= high)  # a failed draw counts as a miss
-        return estimate.params - draw.truth, covers, estimate.diagnostics["overid"].pvalue < 0.05, estimate.warned
+        return eiv.estimate(estimator, draw.y, draw.x, **draw.inputs), draw.truth
 
     keys = jax.random.split(jax.random.key(0), draws)
-    return jax.device_get(jax.jit(lambda keys: jax.lax.map(one, keys, batch_size=10))(keys))
+    return jax.device_get(jax.jit(lambda keys: jax.lax.map(one, keys))(keys))
 
 
 def main(draws=1000):
@@ -38,13 +35,14 @@ def main(draws=1000):
     print("|---" * 8 + "|")
     passed = True
     for name, (estimator, options) in DESIGNS.items():
-        errors, covers, rejects, warned = simulate(estimator, options, draws)
-        slopes, coverage = errors[:, [0, 5]], covers.mean(0)
-        pairs = (np.nanmean(slopes, 0), np.nanstd(slopes, 0), coverage[[0, 5]])
+        estimates, truth = simulate(estimator, options, draws)
+        table = eiv.inference.monte_carlo_table(estimates, truth)
+        slopes, coverage = table.iloc[[0, 5]], table.coverage
+        rejects = np.sum(estimates.diagnostics["overid"].pvalue < 0.05)
         cells = [
-            *(f"{first:.3f}, {second:.3f}" for first, second in pairs),
+            *(f"{first:.3f}, {second:.3f}" for first, second in (slopes.bias, slopes.std_dev, slopes.coverage)),
             f"{coverage.min():.3f} to {coverage.max():.3f}",
-            *(f"{share.mean():.3f}" for share in (rejects, warned, np.isnan(errors[:, 0]))),
+            *(f"{count / draws:.3f}" for count in (rejects, table.warned.max(), table.failed.max())),
         ]
         print(f"| {name} | {' | '.join(cells)} |", flush=True)
         passed &= coverage.min() >= 0.92 and coverage.max() <= 0.98
