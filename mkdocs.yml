@@ -27,6 +27,7 @@ nav:
       - how-to/results.md
       - how-to/warnings.md
       - how-to/command-line.md
+      - how-to/combine.md
       - how-to/own-models.md
       - how-to/own-estimator.md
       - how-to/rebuild.md

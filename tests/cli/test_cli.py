@@ -140,6 +140,18 @@ def test_covariances(run, calls):
     assert [call["cov"] for call in calls] == [eiv.Textbook(iid=True), eiv.HAC(4), eiv.Bootstrap(50, 3)]
 
 
+def test_a_stack_takes_methods_with_their_options_and_then_its_own(run, calls):
+    run(
+        "--method gmm:lewbel+cumulant --method gmm:cumulant:order=5+iv+cumulant:3,weighting=cue,start=1e+0 --instruments a"
+    )
+    assert [str(call["estimator"]) for call in calls] == [
+        "GMM(Lewbel, Cumulant(4))",
+        "GMM(Cumulant(5), IV, Cumulant(3); cue)",
+    ]
+    assert ["instruments" in call for call in calls] == [False, True]
+    assert calls[1]["estimator"].start.tolist() == [1.0]
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -150,6 +162,10 @@ def test_covariances(run, calls):
         ("--method iv:mehtod=2sls", "its options are method"),
         ("--method iv:method=", "one value"),
         ("--method iv", "instruments"),
+        ("--method gmm", "name the methods to stack, as in gmm:lewbel+cumulant"),
+        ("--method gmm:lewbel+igmm", "IGMM has no conditions"),
+        ("--method gmm:lewbel+iv", "IV needs instruments, and none were given; add --instruments"),
+        ("--method gmm:lewbel --instruments a", "used by none"),
         ("--method cumulant:order=five", "order"),
         ("--method polynomial --replicate a", "needs the option degree"),
         ("--method reliability:reliability=1.5", "at most 1"),

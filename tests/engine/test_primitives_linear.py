@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from internals import Instruments
+from internals import Instruments, NetRows
 from numpy.testing import assert_allclose
 
 import jaxeiv as eiv
@@ -90,6 +90,32 @@ def test_the_influence_on_a_mean_of_residuals():
 
     influence = value_and_influence(lambda rows: rows.mean(DATA["drivers"][:, :1], jnp.sin(rows.w)))[1]
     assert_allclose(eiv.estimate(Statistic(primitive), **DATA).params, (influence.T @ influence).ravel(), rtol=1e-8)
+
+
+def test_a_mean_of_net_rows_and_its_weight_matrix():
+    """The weight's covariance is a sum of squares of first derivatives, so its influences are second derivatives."""
+
+    def terms(row):
+        return jnp.sin(row.drivers * row.y + row.controls) * row.instruments + row.drivers[0] ** 2 * row.x
+
+    def primitive(sample, net):
+        mean, _, weight = NetRows(sample, net, {"controls", "drivers"}).mean(terms)
+        return jnp.append(mean, weight.covariance @ MIX[:2] + weight.drift(MIX[:2]))
+
+    def mean(counts):
+        rows, ones = Plain(counts), np.ones((N, 1))
+        controls, drivers = (DATA[name] - rows.mean(ones, DATA[name]) for name in ("controls", "drivers"))
+        net = eiv.Row(rows.w[:, -1], rows.w[:, :-1], controls, rows.net(DATA["instruments"]), None, drivers)
+        return rows.mean(ones, jax.vmap(terms)(net))[0]
+
+    def plain(counts):
+        influence = jax.jacrev(mean)(counts)
+        return jnp.append(mean(counts), influence * counts[None] @ influence.T @ MIX[:2])
+
+    found = eiv.estimate(Statistic(primitive), **DATA, influence=True)
+    value, influence = jax.jit(lambda counts: (plain(counts), jax.jacrev(plain)(counts).T))(np.ones(N))
+    assert_allclose(found.params, value, rtol=1e-9)
+    assert_allclose(found.influence, influence, rtol=1e-7, atol=1e-11)
 
 
 @pytest.mark.parametrize(("generate", "intercept"), [(None, True), (mixed_products, True), (mixed_products, False)])

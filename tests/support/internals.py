@@ -7,10 +7,12 @@ paths of large data.
 from contextlib import contextmanager
 from unittest.mock import patch
 
+from jaxeiv.engine.compiling.degree import degrees
 from jaxeiv.engine.primitives.binned import binned_means
 from jaxeiv.engine.primitives.index_equations import WeightedDesign, index_least_squares, index_leverage, index_roots
 from jaxeiv.engine.primitives.instruments import Instruments
 from jaxeiv.engine.primitives.monomial_means import MonomialMeans
+from jaxeiv.engine.primitives.net_rows import NetRows
 from jaxeiv.engine.primitives.standardised import Standardised
 from jaxeiv.engine.primitives.tilted_conditions import TiltedConditions
 from jaxeiv.engine.rows import devices
@@ -35,6 +37,7 @@ __all__ = [
     "cos_sin",
     "weighted_chi_square_tail",
 ]
+__all__ += ["NetRows", "degrees"]
 __all__ += ["MonomialMeans", "Standardised", "TiltedConditions"]
 __all__ += ["FAMILIES", "WeightedDesign", "index_least_squares", "index_leverage", "index_roots", "smoothed_score"]
 

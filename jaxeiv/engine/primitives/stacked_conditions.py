@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxeiv.engine.conditions import FlatConditions
-from jaxeiv.engine.linalg import diagonal, inverse
+from jaxeiv.engine.linalg import diagonal, has_variance, inverse
 from jaxeiv.engine.primitives.bands import band_average, band_dummies, within_bands
 from jaxeiv.engine.primitives.net_rows import NetRows
 from jaxeiv.engine.rows.columns import Columnwise, add_up, combine
@@ -40,9 +40,8 @@ class Expansion:
     def __init__(self, rows: NetRows, sets: Sequence[FlatConditions], slopes: Slopes, derivatives: bool) -> None:
         self._rows, self.slopes = rows, slopes
         self._parts = [_of_one_row(rows, *_expanded(one, slopes, derivatives)) for one in sets]
-        mean, self.terms = rows.mean(self._own)
+        mean, self.terms, self.weight = rows.mean(self._own)
         self.value: Float[Array, "m q"] = mean.reshape(-1, 1 + derivatives * len(slopes))
-        self.weight = WeightMatrix.from_terms(rows.sample, self.terms)
 
     def mix(self, slopes: Slopes) -> Float[Array, "q"]:
         """That which gives the conditions at other slopes, to first order."""
@@ -63,7 +62,7 @@ class Expansion:
     def leverage(self, optimum: Optimum) -> Columnwise:
         """`Solution.leverage`, as `MonomialMeans.leverage` defines it."""
         trace, size = jnp.pad(optimum.sensitivity.T, ((0, 0), (1, 0))).ravel(), self._rows.sample.effective_size
-        terms = self.along(self.mix(optimum.params))
+        terms = has_variance(optimum.covariance)[:, None] * self.along(self.mix(optimum.params))
         matrix = jnp.vstack([trace, optimum.root @ (terms - optimum.jacobian @ optimum.sensitivity @ terms)])
 
         def of_block(rows: Row) -> Float[Array, "b"]:
