@@ -7,6 +7,7 @@ n = 20,000, or if an invalid third set passes its own test in more than a tenth 
 import sys
 import warnings
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -65,7 +66,7 @@ DESIGNS = {
 
 
 def one_draw(fit, seed):
-    estimate = fit(np.random.default_rng(seed))
+    estimate = jax.device_get(fit(np.random.default_rng(seed)))
     low, high = np.asarray(estimate.conf_int())[0]
     tests = {name: float(test.pvalue < 0.05) for name, test in estimate.diagnostics.items()}
     found = {"slope": float(np.asarray(estimate.params)[0]), "covers": low <= 1 <= high}  # a failed draw is a miss

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxeiv.engine.boundary.held import Held, released
@@ -104,6 +105,7 @@ def outline(conditions: Conditions, row: Row) -> Outline:
 
     try:
         read = _reads(degrees(terms, row.x, row))
+        _try_indices(conditions.moments, row)
     except InputError:
         raise
     except (TypeError, ValueError, IndexError, AttributeError, ZeroDivisionError) as error:
@@ -118,6 +120,17 @@ def outline(conditions: Conditions, row: Row) -> Outline:
     if read <= {"slopes"}:
         raise InputError(f"{name} does not depend on the row; take the data from its second argument, as in row.y")
     return Outline(counts[-1], read)
+
+
+def _try_indices(moments: Callable[..., PyTree], row: Row) -> None:
+    """NumPy refuses an index that is out of range, where JAX would take the last entry."""
+    try:
+        with np.errstate(all="ignore"):
+            jax.eval_shape(lambda: moments(*jax.tree.map(lambda a: np.ones(a.shape), (row.x, row))))
+    except IndexError:
+        raise
+    except Exception:  # it needs JAX's arrays
+        return
 
 
 def _reads(found: tuple[int, Row]) -> set[str]:

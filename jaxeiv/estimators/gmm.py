@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from functools import lru_cache
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeGuard
 
 import equinox as eqx
 import jax
@@ -68,7 +68,6 @@ class GMM(Estimator, StacksConditions, TakesFunctions, TakesLabels):
     start: Float[Array, "p"] | Labelled | None
 
     heavy_tailed: ClassVar[bool] = True
-    identical_errors: ClassVar[bool] = True
     command_help: ClassVar[str | None] = "stacks methods, as in gmm:lewbel+cumulant:order=5; weighting=iterated|cue"
 
     def __init__(
@@ -177,6 +176,10 @@ class GMM(Estimator, StacksConditions, TakesFunctions, TakesLabels):
         return tuple(name for name in _INPUTS if name in read or name == "controls")
 
     @property
+    def identical_errors(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return any(_conditions(one).transform is not None for one in self.sets)
+
+    @property
     def corrects(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
         return any(getattr(one, "corrects", True) for one in self.sets)
 
@@ -199,7 +202,7 @@ class GMM(Estimator, StacksConditions, TakesFunctions, TakesLabels):
         return f"GMM({', '.join(self.names)}{f'; {weighting}' * (weighting != 'two-step')})"
 
 
-def _is_built_in(one: Any) -> bool:
+def _is_built_in(one: Any) -> TypeGuard[Estimator]:
     return isinstance(one, Estimator) and is_original(type(one))
 
 

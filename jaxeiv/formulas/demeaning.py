@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxeiv.engine.conditions import StacksConditions
 from jaxeiv.engine.estimator import Estimator
 from jaxeiv.engine.variance.covariance import Covariance
 from jaxeiv.engine.variance.wild_bootstrap import WildBootstrap
@@ -15,8 +16,8 @@ _MOST_CELLS = 5 * 10**7  # of the wild bootstrap's dummies, and of their product
 
 
 def needs_equal_variances(estimator: Estimator) -> bool:
-    """Whether it is biased by error variances that move with the regressors or the drivers."""
-    return estimator.identical_errors or estimator.takes_input("drivers")
+    """Whether it is biased by error variances that move with the regressors or the drivers, as any stack may be."""
+    return estimator.identical_errors or estimator.takes_input("drivers") or isinstance(estimator, StacksConditions)
 
 
 def row_scale(view: DataView, estimator: Estimator) -> np.ndarray | None:

@@ -141,9 +141,8 @@ def test_covariances(run, calls):
 
 
 def test_a_stack_takes_methods_with_their_options_and_then_its_own(run, calls):
-    run(
-        "--method gmm:lewbel+cumulant --method gmm:cumulant:order=5+iv+cumulant:3,weighting=cue,start=1e+0 --instruments a"
-    )
+    long = "gmm:cumulant:order=5+iv+cumulant:3,weighting=cue,start=1e+0"
+    run(f"--method gmm:lewbel+cumulant --method {long} --instruments a")
     assert [str(call["estimator"]) for call in calls] == [
         "GMM(Lewbel, Cumulant(4))",
         "GMM(Cumulant(5), IV, Cumulant(3); cue)",

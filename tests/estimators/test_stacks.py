@@ -212,10 +212,9 @@ def test_in_an_unbalanced_panel_rows_are_rescaled_and_cumulants_taken_by_band():
 def test_a_condition_sees_the_formulas_own_columns():
     """Each set of columns is so nearly collinear that other estimators get another basis, and padding."""
     frame = FRAME.assign(c1=FRAME.c0 + 1e-4 * FRAME.c1, i1=FRAME.i0 + 1e-4 * FRAME.i1, d=FRAME.i0 + 1e-4 * FRAME.c1)
-    lengths = set()
 
     def last_columns(slopes, row):
-        lengths.add((*map(len, row[1:-1]), row.extra))
+        assert (*map(len, row[1:-1]), row.extra) == (1, 2, 2, 0, 2, None)
         return (row.instruments[-1] + (row.controls[-1] + row.drivers[-1]) * row.x) * error(slopes, row)
 
     found = eiv.fit(LINE, frame, eiv.GMM(last_columns), instruments="i0 + i1", drivers="i0 + d")
@@ -223,7 +222,6 @@ def test_a_condition_sees_the_formulas_own_columns():
     y, x, w = (frame[name] - design @ np.linalg.lstsq(design, frame[name])[0] for name in ("y", "x", "i1"))
     instrument = w + (frame.c1 + frame.d - (frame.c1 + frame.d).mean()) * x
     assert_allclose(found.params["x"], instrument @ y / (instrument @ x), rtol=1e-7)
-    assert lengths == {(1, 2, 2, 0, 2, None)}
     assert list(found.diagnostics.index) == ["strength"]
 
 
@@ -323,6 +321,7 @@ def test_sets_with_one_name_get_labels_of_their_own(order):
         ([lambda b, row: np.ones(600) * error(b, row)], (), "not 600; use fewer, and let the function work on one row"),
         ([eiv.Conditions(lewbel, lambda b, means: means[:0])], (), "the transform of lewbel must return"),
         ([lambda b, row: row.controls @ b], (), "fails on one row: .* slopes 1, row.x 1, row.controls 2"),
+        ([lambda b, row: row.x * (row.y - b[0] * row.x - b[1])], (), "index 1 is out of bounds.* slopes 1"),
         ([lambda row: row.y], (), r"must be a JAX function of \(slopes, row\)"),
         ([lambda b, row: row["y"]], (), "fails on one row"),
         ([eiv.Lewbel(), lambda b, row: b - 1], (), "set 2 does not depend on the row"),

@@ -60,7 +60,7 @@ def stack_tests(
 
     moving = [one.count * ("slopes" in one.reads) for one in stack.sets]
     tested = [at for at in range(len(names)) if sum(moving) - moving[at] >= p]
-    tests, identified = jax.vmap(hansen)(np.array([owner != at for at in (-1, *tested)]))
+    tests, identified = jax.vmap(hansen)(jnp.array([owner != at for at in (-1, *tested)]))
     found["overid"] = every = jax.tree.map(lambda part: part[0], tests)
     for place, at in enumerate(tested, 1):
         fall, df = every.statistic - tests.statistic[place], (every.df - tests.df[place]) * identified[place]

@@ -40,7 +40,7 @@ def in_the_outcome(model: Model) -> str | None:
 def _instrumented(estimator: Estimator) -> bool:
     """Whether it needs only instruments that are unrelated to the errors, and nothing of how those are related."""
     linear = estimator.linear and (estimator.takes_input("instruments") or estimator.takes_input("drivers"))
-    return linear or estimator.replicate_rule == "several"
+    return linear and not estimator.identical_errors or estimator.replicate_rule == "several"
 
 
 def needs_a_separate_outcome(estimator: Estimator) -> bool:

@@ -14,7 +14,7 @@ from jaxeiv.report.plots._common import COLOURS, GREY, axes, chosen, legend, pla
 def criterion(
     fit: Fit, term: str | None = None, *, values: ArrayLike | None = None, alpha: float = 0.05, ax: Axes | None = None
 ) -> Axes:
-    """The Stock-Wright criterion along a mismeasured slope, for `IV`, `Lewbel`, `Cumulant` and `IGMM`.
+    """The Stock-Wright criterion along a mismeasured slope, for `IV`, `Lewbel`, `Cumulant`, `IGMM` and `GMM`.
 
     Values at which it lies below the critical value are not rejected, however weak the identification.
 

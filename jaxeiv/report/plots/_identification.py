@@ -45,6 +45,7 @@ def identification(fit: Fit, term: str | None = None, *, ax: Axes | None = None)
     - `Lewbel`: the first-stage residual's standard deviation against each driver, flat under homoskedasticity. With
       more than six drivers, the six that it follows most closely.
     - With instruments, or for `Polynomial`: the first stage.
+    - `GMM`: the evidence for the first of its built-in sets that has any; or else the first stage.
     - `SIMEX`: its `extrapolation`. For the others that take replicates or true values: those against the term.
     - `York`, `Deming`: their `error_bars`.
 
