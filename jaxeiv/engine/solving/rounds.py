@@ -16,8 +16,8 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
-from jaxeiv.engine.linalg import scale_of, whitener
-from jaxeiv.engine.solving.gauss_newton import STEPS, Misfit, last_point, near_enough, reached, step_limit
+from jaxeiv.engine.linalg import COLLINEAR, cholesky, diagonal, scale_of, whitener
+from jaxeiv.engine.solving.gauss_newton import STEPS, last_point, near_enough, reached, step_limit
 from jaxeiv.engine.solving.problem import Problem
 from jaxeiv.engine.solving.search import CLOSE_ENOUGH, NEAR, Search, choose
 from jaxeiv.engine.status import Status
@@ -48,7 +48,7 @@ class Round(NamedTuple):
 
     Attributes:
         minimum: Where it is. ``status`` says whether it was found.
-        last: The same, unless an optimizer stopped far from it, which ``near`` says.
+        stop: With an optimizer, its `last` point and whether that is `near`.
         covariance: The inverse of the weight matrix.
         given: Whether that is the one that was given.
         restarted: Whether the searches went back to the start.
@@ -58,14 +58,22 @@ class Round(NamedTuple):
 
     minimum: Float[Array, "k"]
     status: Status
-    last: Float[Array, "k"]
-    near: Status
+    stop: tuple[Float[Array, "k"], Status] | None
     covariance: Covariance
     given: Array
     restarted: Array
     spread: Covariance
     grade: Array
     steps: Array
+
+    @property
+    def last(self) -> Float[Array, "k"]:
+        """The minimum, unless an optimizer stopped far from it."""
+        return self.minimum if self.stop is None else self.stop[0]
+
+    @property
+    def near(self) -> Status:
+        return Status.success() if self.stop is None else self.stop[1]
 
     @property
     def solved(self) -> Array:
@@ -129,7 +137,8 @@ class Rounds(NamedTuple):
             return jnp.where((number < count) & (done | (end.steps >= most_steps)), count, following), best, end
 
         fine, zero = Status.success(), jnp.array(0)
-        nothing = Round(theta, fine, theta, fine, self.given, zero == 0, zero != 0, self.given, zero + _FAILED, zero)
+        stop = None if self.problem.optimizer is None else (theta, fine)
+        nothing = Round(theta, fine, stop, self.given, zero == 0, zero != 0, self.given, zero + _FAILED, zero)
         return self.problem.sample.detached(
             lambda: lax.while_loop(lambda carry: carry[0] < count + efficient, advance, (zero, nothing, nothing))[1:]
         )
@@ -152,13 +161,12 @@ class Rounds(NamedTuple):
         errors = root @ spread @ root.mT  # the residual's covariance
         status = reached(found, jnp.sqrt(jnp.trace(errors, axis1=-2, axis2=-1).mean() / errors.shape[-1]))
         solved = _is_root(found, covariance, spread) if exact else _is_minimum(found, errors, given & plan.patient)
-        near = Status.success()
+        grade, stop = jnp.where(status.code == 0, jnp.where(solved, SOLVED, _CONVERGED), _FAILED), None
         if found.state is not None:
-            near = near_enough(found, _in_standard_errors(found.state.offset, found.theta, found.at, errors)[0])
-        grade = jnp.where(status.code == 0, jnp.where(solved, SOLVED, _CONVERGED), _FAILED)
-        last, steps = last_point(found, status & near), before.steps + jnp.maximum(found.steps, 0)
-        restarted = before.restarted | jnp.logical_not(plan.searches)
-        return Round(found.theta, status, last, near, covariance, given, restarted, spread, grade, steps)
+            near = near_enough(found, _distance(found, errors))
+            stop = last_point(found, status & near), near
+        restarted, steps = before.restarted | jnp.logical_not(plan.searches), before.steps + jnp.maximum(found.steps, 0)
+        return Round(found.theta, status, stop, covariance, given, restarted, spread, grade, steps)
 
 
 def on_one_scale(spread: Covariance) -> Covariance:
@@ -170,8 +178,8 @@ def _is_root(found: Search, covariance: Covariance, spread: Covariance) -> Array
     """Whether each condition is 0 beside its own standard error, at a regular point. The weight is diagonal."""
     rescaled = (scale_of(covariance) / scale_of(spread)).ravel()
     jacobian = rescaled[:, None] * found.at.jacobian
-    size, own = jnp.linalg.norm(jacobian * found.theta[None]), whitener(jacobian.T @ jacobian)[1]
-    return (own.min() > 0) & (jnp.linalg.norm(rescaled * found.at.residual) <= CLOSE_ENOUGH + 1e-12 * size)
+    size, own = jnp.linalg.norm(jacobian * found.theta[None]), diagonal(_factored(jacobian)[1]) ** 2
+    return jnp.all(own > COLLINEAR) & (jnp.linalg.norm(rescaled * found.at.residual) <= CLOSE_ENOUGH + 1e-12 * size)
 
 
 def _is_minimum(found: Search, errors: Covariance, doubted: Array) -> Array:
@@ -179,14 +187,28 @@ def _is_minimum(found: Search, errors: Covariance, doubted: Array) -> Array:
 
     A weight that has failed once is ``doubted``. Influences then need more digits than the estimate does.
     """
-    distance, own = _in_standard_errors(found.at.residual, found.theta, found.at, errors)
-    return jnp.where(doubted, (own > _WELL_CONDITIONED) & (distance <= CLOSE_ENOUGH), (own > 0) & (distance <= NEAR))
+    basis, moved, own = _directions(found, errors)
+    least, most = jnp.where(doubted, _WELL_CONDITIONED, COLLINEAR), jnp.where(doubted, CLOSE_ENOUGH, NEAR)
+    return jnp.all((own > least) & ((found.at.residual @ basis) ** 2 <= most**2 * jnp.sum(basis * moved, axis=0)))
 
 
-def _in_standard_errors(change: Float[Array, "m"], theta: Array, at: Misfit, errors: Covariance) -> tuple[Array, Array]:
-    """How far a ``change`` in the residual moves the estimate; and the Jacobian's least own share, as in `whitener`."""
-    root, own = whitener(at.jacobian.T @ at.jacobian)
-    basis = at.jacobian @ root.T
-    rounding = 1e-11 * jnp.abs(at.jacobian) @ jnp.abs(theta)
-    spread = (errors @ basis.reshape(*errors.shape[:-1], -1)).reshape(basis.shape) + rounding[:, None] ** 2 * basis
-    return jnp.linalg.norm(whitener(basis.T @ spread)[0] @ (change @ basis)), own.min()
+def _distance(found: Search, errors: Covariance) -> Array:
+    """How many standard errors from the minimum an optimizer stopped."""
+    basis, moved, _ = _directions(found, errors)
+    distance = jnp.linalg.norm(whitener(basis.T @ moved)[0] @ (found.state.offset @ basis))
+    return jnp.where(jnp.isnan(distance), 0.0, distance)  # a singular Jacobian is reported as such
+
+
+def _directions(found: Search, errors: Covariance) -> tuple[Float[Array, "m k"], Float[Array, "m k"], Array]:
+    """An orthonormal basis for the Jacobian's columns; the residual's covariance times it; and their own shares."""
+    columns, factor = _factored(found.at.jacobian)
+    basis = lax.linalg.triangular_solve(factor, columns, lower=True, transpose_a=True)
+    rounding = 1e-22 * jnp.sum((found.at.jacobian * found.theta[None]) ** 2, axis=1, keepdims=True)
+    moved = (errors @ basis.reshape(*errors.shape[:-1], -1)).reshape(basis.shape) + rounding * basis
+    return basis, moved, diagonal(factor) ** 2
+
+
+def _factored(jacobian: Float[Array, "m k"]) -> tuple[Float[Array, "m k"], Float[Array, "k k"]]:
+    """The columns at length 1, and the Cholesky factor of their products; NaN if they are collinear."""
+    columns = jacobian / jnp.linalg.norm(jacobian, axis=0, keepdims=True)
+    return columns, cholesky(columns.T @ columns)

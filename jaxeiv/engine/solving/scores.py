@@ -41,5 +41,5 @@ def downhill_if_lost(problem: Problem, start: PyTree, found: Round) -> Round:
         found.solved & ~found.restarted, -1, problem.max_steps or NEWTON_STEPS
     )  # with -1, no pass is made
     end = search(expand, DampedNewton(theta), theta, steps)
-    better = found._replace(last=end.theta, status=Status.success(), spread=end.at.spread, grade=SOLVED)
+    better = found._replace(minimum=end.theta, status=Status.success(), spread=end.at.spread, grade=SOLVED)
     return choose(end.state.stationary, better, found)._replace(steps=found.steps + jnp.maximum(end.steps, 0))
