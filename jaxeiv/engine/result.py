@@ -176,7 +176,7 @@ def _as_table(estimate: Estimate) -> SummaryTable:
     estimate, alpha = jax.device_get(estimate), 0.05
     values, errors = flat(estimate.params), flat(estimate.bse)
     with np.errstate(divide="ignore", invalid="ignore"):
-        statistics = values / errors
+        statistics = np.where(errors > 0, values / errors, np.nan)  # a fixed parameter has no test
     columns = [values, errors, statistics, pvalues_of(estimate, statistics)]
     terms = list(zip(leaf_labels(estimate.params), *columns, *interval_limits(estimate, alpha), strict=True))
     extras = [

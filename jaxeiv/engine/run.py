@@ -219,6 +219,6 @@ def _nan_unless(ok: Array, sources: PyTree) -> Array:
 
 
 def _progress(inputs: Inputs, solution: Solution) -> dict[str, PyTree]:
-    """An estimator that was given an optimizer keeps its last point, unless its columns are not the caller's own."""
-    keeps = getattr(inputs.estimator, "optimizer", None) is not None and inputs.table.padding is None
+    """An estimator that was given an optimizer keeps its last point."""
+    keeps = getattr(inputs.estimator, "optimizer", None) is not None
     return ({"last": solution.params} if keeps else {}) | solution.progress

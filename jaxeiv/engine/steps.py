@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.core import Tracer
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxeiv.engine.compiling.switches import Reads, reads_of
@@ -26,6 +27,7 @@ from jaxeiv.engine.solving.free import Free
 from jaxeiv.engine.solving.search import choose
 from jaxeiv.engine.solving.smoothing import SMOOTHED_STEPS
 from jaxeiv.engine.solving.user_loss import as_number
+from jaxeiv.engine.variance.influence import derivative_only
 
 Model = Any  # a `UserMoments` or a `UserLoss`
 
@@ -63,7 +65,16 @@ def run_with_steps(inputs: Inputs, smooth: bool | None, influence: bool) -> Esti
             replace(one, concerns=one.concerns | {"unsmoothed": Concern(stepped & ~better, _UNSMOOTHED)})
             for one in (plain, smoothed)
         )
-        return choose(better, smoothed, plain) if isinstance(better, Tracer) else smoothed if better else plain
+        return _either(better, smoothed, plain)
+
+
+def _either(better: Bool[Array, ""], smoothed: Estimate, plain: Estimate) -> Estimate:
+    """The derivative of the ``smoothed`` one is NaN, which must not reach the ``plain`` one's."""
+    if not isinstance(better, Tracer):
+        return smoothed if better else plain
+    undefined = derivative_only(jnp.where(better, jnp.nan, 0.0) * ravel_pytree(plain.params)[0].sum())
+    smoothed = lax.stop_gradient(smoothed)
+    return choose(better, replace(smoothed, params=jax.tree.map(lambda a: a + undefined, smoothed.params)), plain)
 
 
 def _graph(inputs: Inputs) -> tuple[Graph, bool]:

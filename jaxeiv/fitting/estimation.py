@@ -31,7 +31,8 @@ def estimate_or_raise(data: ModelData, prefix: str, fits: int = 1, **changes: Es
     if data.view.measurements.outside is not None:  # its rows are no observations of the model
         clusters = np.array([codes.max() + 1.0 for codes in data.view.cluster])
         estimate = replace(estimate, nobs=np.asarray(data.view.row_counts.sum()), clusters=clusters)
-    return shared.stripped(estimate)
+    details = {name: value for name, value in estimate.details.items() if name != "last"}  # it is in another basis
+    return shared.stripped(replace(estimate, details=details))
 
 
 def _run(inputs: Inputs, influence: bool) -> Estimate:

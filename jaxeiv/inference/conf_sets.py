@@ -21,7 +21,7 @@ from jaxeiv.inference.roots import Scan, intervals, scan_for_roots
 _NEAR = np.sinh(np.linspace(-5, 5, 60))  # standard errors from the estimate
 _FAR = 10.0 ** np.arange(2, 7.1, 0.5)  # the last of these stands for infinity
 _WIDE = np.concatenate([-_FAR, np.tan(np.pi * np.arange(-63, 64) / 128), _FAR])  # natural units from least squares
-_NO_ESTIMATE = (Failure.NOT_IDENTIFIED, Failure.NOT_CONVERGED, Failure.WEIGHTS_NOT_CONVERGED)
+_NO_ESTIMATE = (Failure.NOT_IDENTIFIED, Failure.NOT_CONVERGED, Failure.WEIGHTS_NOT_CONVERGED, Failure.STOPPED_SHORT)
 
 
 def conf_set(

@@ -98,6 +98,10 @@ gaps = y - jax.vmap(jax.random.normal)(keys)
 found = eiv.gmm(moment, 0.0, data)
 slope = jax.jit(jax.grad(eiv.criterion(moment, data)))(0.0)
 np.testing.assert_allclose([found.params, found.bse, slope], [gaps.mean(), gaps.std() / 10, -2 * gaps.mean()])
+uneven, counts = eiv.shard_rows((y[:99], keys[:99]))
+np.testing.assert_allclose(eiv.gmm(moment, 0.0, uneven, counts=counts).params, gaps[:99].mean())
+median = eiv.gmm(lambda centre, row: jax.numpy.sign(row[0] - centre), 0.0, uneven, counts=counts)
+assert abs(median.params - y[49]) < 0.2 * median.bse
 """
     subprocess.run([sys.executable, "-c", program], check=True)
 

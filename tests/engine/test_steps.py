@@ -70,6 +70,11 @@ def test_the_rows_decide_under_jit_and_vmap_too():
 
 
 @pytest.mark.slow
+def test_a_continuous_function_with_a_switch_keeps_its_derivative_under_jit():
+    assert_allclose(jax.jit(jax.grad(lambda shift: eiv.gmm(huber, 0.0, NORMAL + shift).params))(0.0), 1.0)
+
+
+@pytest.mark.slow
 def test_a_guard_that_no_row_reaches_leaves_the_result_as_it_is():
     data = regression(0.5)
     data["y"] = 1.0 * (data["y"] > 4.3)

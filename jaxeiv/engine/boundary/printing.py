@@ -121,7 +121,7 @@ def _formatter(errors: np.ndarray) -> Callable[[float, float], str]:
 
 
 def _statistic(value: float) -> str:
-    return f"{value:.2f}" if abs(value) < 1e7 else f"{value:.1e}"
+    return "" if np.isnan(value) else f"{value:.2f}" if abs(value) < 1e7 else f"{value:.1e}"
 
 
 def _df(value: float) -> str:
@@ -129,7 +129,7 @@ def _df(value: float) -> str:
 
 
 def _pvalue(value: float) -> str:
-    return "<0.001" if value < 0.001 else f"{value:.3f}"
+    return "" if np.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
 
 
 def _aligned(rows: list[list[str]]) -> list[str]:

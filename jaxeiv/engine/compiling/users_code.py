@@ -80,4 +80,5 @@ def _is_frozen(node: Any) -> bool:
 
 
 def _holds_code(field: Any) -> bool:
-    return any(map(callable, jax.tree.leaves(field, is_leaf=callable)))
+    """An optimizer such as ``optax.MultiSteps`` is an object with methods."""
+    return any(callable(leaf) or hasattr(leaf, "update") for leaf in jax.tree.leaves(field, is_leaf=callable))

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PyTree
 from jaxeiv.engine.boundary.process import require_own_process
 from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.rows.by_label import in_one_order, on_one_index
+from jaxeiv.engine.rows.keys import is_key
 
 
 def shard_rows(arrays: PyTree, counts: Any = None) -> tuple[PyTree, Float[Array, "n"]]:
@@ -34,7 +35,8 @@ def shard_rows(arrays: PyTree, counts: Any = None) -> tuple[PyTree, Float[Array,
     """
     require_own_process()
     arrays, index = on_one_index(arrays, "arrays")
-    arrays, counts = jax.tree.map(np.asarray, arrays), in_one_order({"counts": counts}, index)[0]["counts"]
+    arrays = jax.tree.map(lambda array: array if is_key(array) else np.asarray(array), arrays)
+    counts = in_one_order({"counts": counts}, index)[0]["counts"]
     lengths = {len(a) for a in jax.tree.leaves((arrays, None if counts is None else np.asarray(counts)))}
     if len(lengths) != 1:
         raise InputError(f"the arrays must have the same number of rows, not {sorted(lengths)}")
@@ -42,7 +44,11 @@ def shard_rows(arrays: PyTree, counts: Any = None) -> tuple[PyTree, Float[Array,
     each = int(np.max(multihost_utils.process_allgather(np.array(-(-rows // local)))))
     sharding = NamedSharding(Mesh(jax.devices(), ("rows",), axis_types=(AxisType.Auto,)), PartitionSpec("rows"))
 
-    def spread(array: np.ndarray) -> Array:
+    def spread(array: np.ndarray | Array) -> Array:
+        if is_key(array):
+            return jax.random.wrap_key_data(
+                spread(np.asarray(jax.random.key_data(array))), impl=jax.random.key_impl(array)
+            )
         parts = []
         for number, device in enumerate(jax.local_devices()):
             part = array[number * each : (number + 1) * each]
