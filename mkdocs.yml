@@ -29,6 +29,8 @@ nav:
       - how-to/command-line.md
       - how-to/combine.md
       - how-to/own-models.md
+      - how-to/steps.md
+      - how-to/monte-carlo.md
       - how-to/own-estimator.md
       - how-to/rebuild.md
       - how-to/large-data.md

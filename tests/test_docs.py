@@ -49,7 +49,7 @@ def test_a_stale_figure_is_noticed(tmp_path):
 
 
 def test_the_manual_uses_standard_terms():
-    private = re.compile(r"\b(laws?|spreads?|spare|dear)\b", re.IGNORECASE)
+    private = re.compile(r"(?<!sample\.)\b(laws?|spreads?|spare|dear)\b", re.IGNORECASE)
     assert {path.name: private.findall(text) for path, text in TEXTS.items() if private.search(text)} == {}
 
 

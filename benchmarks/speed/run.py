@@ -22,6 +22,7 @@ WAITS = ["specifications", "first_igmm", "first_million", "many_functions"]
 GENERALISED = ["logit", "simex", "predicted_outcome"]
 PARTS = {"races": RACES, "scaling": SCALING, "waits": WAITS, "generalised": GENERALISED, "lines": ["york"]}
 PARTS |= {"files": ["read_csv"], "own_estimator": ["own_lewbel", "own_condition"]}
+PARTS |= {"quantiles": ["median_regression"]}
 PACKAGES = ["jax", "numpy", "scipy", "pandas", "linearmodels", "pyfixest", "statsmodels", "emu-gmm", "ppi-python"]
 PACKAGES += ["odrpack"]
 

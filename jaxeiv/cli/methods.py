@@ -13,6 +13,7 @@ from jaxeiv.engine.errors import InputError
 from jaxeiv.engine.wording import message_of
 
 _COVARIANCES = ("Robust", "Textbook", "iid", "Bootstrap", "HAC", "Jackknife", "WildBootstrap")
+_FUNCTIONS = ("optimizer", "moments", "transform")  # options that only Python can give
 _CONSTANTS = {"true": True, "false": False, "none": None}
 
 
@@ -94,7 +95,9 @@ def _literal(text: str) -> Any:
 
 def _build(kind: Callable[..., Any], options: Mapping[str, Any], spec: str) -> Any:
     parameters = inspect.signature(kind).parameters
-    parameters = {name: p for name, p in parameters.items() if name != "optimizer" and p.kind is not p.VAR_POSITIONAL}
+    parameters = {
+        name: p for name, p in parameters.items() if name not in _FUNCTIONS and p.kind is not p.VAR_POSITIONAL
+    }
     named = {key or next(iter(parameters), ""): value for key, value in options.items()}
     if len(named) < len(options) or not set(named) <= set(parameters):
         have = f"its options are {', '.join(parameters)}, each given once" if parameters else "it takes no options"

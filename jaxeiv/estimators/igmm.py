@@ -24,7 +24,7 @@ from jaxeiv.engine.primitives.tilted_conditions import TiltedConditions
 from jaxeiv.engine.result import Concern, Test
 from jaxeiv.engine.rows.row import Row
 from jaxeiv.engine.sample import Sample
-from jaxeiv.engine.solving.node_conditions import NodeConditions, criterion_by_node, unless_exact
+from jaxeiv.engine.solving.node_conditions import NodeConditions, criterion_by_node
 from jaxeiv.engine.solving.optimizers import Optimizer
 from jaxeiv.engine.solving.problem import enough_rows
 from jaxeiv.engine.solving.subsample import Exploration
@@ -192,8 +192,7 @@ class IGMM(Estimator, TakesFunctions):
                 findings = self._non_normality(cumulants)
             if len(optimum.conditions) > p:
                 covariance = found.covariance()
-                overid = criterion_test(optimum.conditions, optimum.jacobian, optimum.root, covariance)
-                findings["overid"] = overid if self.moments is None else unless_exact(overid, covariance, p)
+                findings["overid"] = criterion_test(optimum.conditions, optimum.jacobian, optimum.root, covariance)
             total = importance.sum() if conditions.used is None else importance @ conditions.used
             return findings | {"rival": _rival(found.explored, total)} | misfit(extras)
 

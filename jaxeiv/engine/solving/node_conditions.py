@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxeiv.engine.compiling.switches import Reads, reads_of
 from jaxeiv.engine.errors import InputError
-from jaxeiv.engine.linalg import scale_of, whitener
+from jaxeiv.engine.linalg import whitener
 from jaxeiv.engine.primitives.bands import band_average, band_dummies, within_bands
 from jaxeiv.engine.primitives.standardised import Standardised
 from jaxeiv.engine.primitives.tilted_conditions import TiltedMinimum
@@ -191,11 +191,3 @@ def criterion_by_node(
     own = jnp.einsum("iaib->iab", covariance.reshape(conditions.shape * 2))
     root = whitener(own)[0] * np.sqrt(importance)[:, None, None]
     return criterion_test(conditions.ravel(), jacobian, root, covariance, null)
-
-
-def unless_exact(overid: Test, covariance: Float[Array, "all all"], parameters: int) -> Test:
-    """``overid``, with nothing to test if the conditions repeat each other so that they only just identify."""
-    scale = scale_of(covariance)
-    values = jnp.linalg.eigvalsh(jax.lax.stop_gradient(covariance) / jnp.outer(scale, scale))
-    left = jnp.sum(values > 1e-10 * values[-1]) > parameters
-    return Test(overid.statistic * left, overid.df * left, jnp.where(left, overid.pvalue, jnp.nan), overid.null)

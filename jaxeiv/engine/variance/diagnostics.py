@@ -68,10 +68,12 @@ def criterion_test(
     def whiten(columns: Array) -> Array:
         return (root @ columns.reshape(*root.shape[:-1], columns.shape[1])).reshape(columns.shape)
 
-    left = _unexplained(whiten(jacobian), whiten(jnp.eye(len(conditions))))
+    whole = whiten(jnp.eye(len(conditions)))
+    left = _unexplained(whiten(jacobian), whole)
     weights = jnp.maximum(jnp.linalg.eigvalsh(lax.stop_gradient(left @ covariance @ left.T)), 0.0)
     statistic = jnp.sum((left @ conditions) ** 2)
     df = jnp.minimum(jnp.sum(weights > 1e-10 * weights[-1]), jacobian.shape[0] - jacobian.shape[1]).astype(float)
+    df *= weights[-1] > 1e-10 * jnp.vdot(whole @ covariance, whole)  # conditions that repeat others may just identify
     return Test(statistic, df, jnp.where(df > 0, weighted_chi_square_tail(statistic, weights), jnp.nan), null)
 
 
