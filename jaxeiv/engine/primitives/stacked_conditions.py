@@ -28,7 +28,7 @@ _REMOVED = 1e-20  # a condition with less than this share of its variance left i
 Slopes = Float[Array, "p"]
 
 
-class Expansion:
+class StackExpansion:
     """The conditions at some ``slopes``, and beside them their derivatives if those are wanted.
 
     Attributes:
@@ -122,8 +122,8 @@ def _by_band(row: Row, moments: Float[Array, "r"]) -> Outer | Array:
 class StackedConditions:
     """``transform(slopes, sample.mean(lambda row: moments(slopes, rows(row))))`` for each set, by band, and averaged.
 
-    If all are linear in the slopes, one `Expansion` gives them and their weight matrix at any slopes, so that a search
-    makes no pass over the rows.
+    If all are linear in the slopes, one `StackExpansion` gives them and their weight matrix at any slopes, so that a
+    search makes no pass over the rows.
 
     Args:
         rows: What the conditions see.
@@ -146,7 +146,9 @@ class StackedConditions:
         if fallback is not None and not self.linear:
             finite = self._sample.once(lambda: jnp.isfinite(self.problem(True).conditions(anchor).sum()))
             anchor = jnp.where(finite, anchor, fallback)
-        self.first = Expansion(rows, sets, self._sample.once(lambda: anchor) if self.linear else anchor, self.linear)
+        self.first = StackExpansion(
+            rows, sets, self._sample.once(lambda: anchor) if self.linear else anchor, self.linear
+        )
         self.usable, self.kept = self._sample.once(self._sift)
         self.first_weight = self._weight(self.first, anchor)
 
@@ -170,9 +172,9 @@ class StackedConditions:
         one_step = self.linear and optimizer is None
         return Problem(self._sample, None if self.linear else moments, conditions, optimizer, linear=one_step)
 
-    def expansion(self, slopes: Slopes, derivatives: bool = True) -> Expansion:
+    def expansion(self, slopes: Slopes, derivatives: bool = True) -> StackExpansion:
         """One that is exact at ``slopes``."""
-        return self.first if self.linear else Expansion(self._rows, self.sets, slopes, derivatives)
+        return self.first if self.linear else StackExpansion(self._rows, self.sets, slopes, derivatives)
 
     def weight(self, slopes: Slopes) -> WeightMatrix:
         """The efficient weight for the conditions that are kept."""
@@ -201,7 +203,7 @@ class StackedConditions:
         found = sample.detached(lambda: problem.search(start, lambda at: weight_at(at).root))
         return optimum_at(problem, found.theta, weight_at, converged(found), through_weight)
 
-    def _weight(self, near: Expansion, slopes: Slopes) -> WeightMatrix:
+    def _weight(self, near: StackExpansion, slopes: Slopes) -> WeightMatrix:
         return near.weight.mapped(self.kept[:, None] * near.along(near.mix(slopes)))
 
     def _sift(self) -> tuple[Bool[Array, "m"], Bool[Array, "m"]]:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxeiv.engine.linalg import diagonal
 from jaxeiv.engine.primitives.regress import Regression
-from jaxeiv.engine.primitives.stacked_conditions import Expansion, StackedConditions
+from jaxeiv.engine.primitives.stacked_conditions import StackedConditions, StackExpansion
 from jaxeiv.engine.result import Concern, Test
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.variance.concerns import WEAK_F
@@ -32,7 +32,7 @@ _EXACT = 1e-12  # a derivative that is a constant gets this share of its square 
 def stack_tests(
     sample: Sample,
     stack: StackedConditions,
-    near: Expansion,
+    near: StackExpansion,
     slopes: Float[Array, "p"],
     names: Sequence[str],
     partialled: Regression,
