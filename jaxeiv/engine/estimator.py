@@ -193,7 +193,7 @@ class Estimator(eqx.Module):
     def slope_test(self, sample: Sample) -> Callable[[Float[Array, "p"]], Test]:
         """A test of any value of the slopes on ``x`` that keeps its size however weak the identification is."""
         raise InputError(
-            f"{self} has no test that is valid under weak identification; IV, Lewbel, Cumulant and IGMM do"
+            f"{self} has no test that is valid under weak identification; IV, Lewbel, Cumulant, IGMM and GMM do"
         )
 
     def subset_test(self, sample: Sample, suspect: Float[Array, "m m"]) -> Test:

@@ -69,7 +69,7 @@ def conf_set_of(inputs: Inputs, estimate: Estimate, alpha: float) -> list[tuple[
 def _require_invertible(inputs: Inputs, alpha: float) -> None:
     require_alpha(alpha)
     if not inputs.estimator.has_slope_test:
-        raise InputError(f"{inputs.estimator} has no conf_set; IV, Lewbel, Cumulant and IGMM do")
+        raise InputError(f"{inputs.estimator} has no conf_set; IV, Lewbel, Cumulant, IGMM and GMM do")
     if inputs.widths["x"] > 1:
         raise InputError("conf_set works with one mismeasured regressor only")
 

@@ -277,3 +277,11 @@ def test_mistakes_in_the_moments_are_named():
 def test_bad_options_are_named(options, message):
     with pytest.raises(eiv.InputError, match=message):
         eiv.gmm(exponential, INIT, **{"data": DATA} | options)
+
+
+@pytest.mark.slow
+def test_a_continuum_whose_nodes_repeat_one_condition_has_nothing_to_test():
+    values = np.random.default_rng(0).normal(size=200)
+    found = eiv.continuum_gmm(lambda mean, y, t: t * (y - mean), 0.0, values, nodes=[1.0, 2.0, 3.0])
+    assert_allclose(found.params, values.mean())
+    assert found.diagnostics["overid"].df == 0 and not found.warnings

@@ -274,6 +274,21 @@ def test_conditions_that_say_nothing_earn_a_warning(fit):
 
 
 @pytest.mark.slow
+def test_a_step_in_a_residual_earns_a_warning_unless_it_is_declared_harmless():
+    """This is Wald's estimator, which compares the rows above and below the second measurement's fitted value."""
+
+    def grouped(slopes, row):
+        return jnp.sign(row.replicate) * error(slopes, row)
+
+    with pytest.warns(eiv.IdentificationWarning, match="conditions of grouped have a step"):
+        warned = eiv.fit(LINE, FRAME, eiv.GMM(grouped), replicate="replicate")
+    declared = eiv.fit(LINE, FRAME, eiv.GMM(eiv.Conditions(grouped, smooth=True)), replicate="replicate")
+    design, columns = np.column_stack([DATA["controls"], np.ones(N)]), FRAME[["y", "x", "replicate"]].to_numpy()
+    y, x, second = (columns - design @ np.linalg.lstsq(design, columns)[0]).T
+    assert_allclose([warned.params["x"], declared.params["x"]], np.sign(second) @ y / (np.sign(second) @ x))
+
+
+@pytest.mark.slow
 def test_a_function_that_reads_a_whole_column_is_found_out():
     def whole_column(slopes, row):
         return DATA["replicate"][:50] * error(slopes, row)
@@ -326,6 +341,7 @@ def test_sets_with_one_name_get_labels_of_their_own(order):
         ([lambda b, row: row["y"]], (), "fails on one row"),
         ([eiv.Lewbel(), lambda b, row: b - 1], (), "set 2 does not depend on the row"),
         ([lambda b, row: row.y**3], (), "needs a condition that depends on the slopes for each of the 1, not 0"),
+        ([lambda b, row: row.x * jnp.sign(error(b, row))], (), "cannot smooth such a step; use eiv.gmm"),
         ([], (), "at least one set"),
         ([eiv.IGMM()], (), "IGMM has no conditions to stack"),
         ([eiv.Lewbel], (), r"write Lewbel\(\)"),

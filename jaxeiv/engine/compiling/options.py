@@ -5,7 +5,11 @@ from typing import Any
 
 import jax
 
-_QUICK_OPTIONS = {"xla_cpu_use_fusion_emitters": False}  # where XLA has it, compiling takes half as long
+_QUICK_OPTIONS = {
+    "xla_cpu_use_fusion_emitters": False,  # where XLA has it, compiling takes half as long
+    # The YNN library is fast at matrix products, and slow at the sums over a few variables that reverse mode makes.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+}
 
 
 @functools.cache

@@ -26,6 +26,11 @@ _IDLE = (
     "The conditions of {} are 0 in every sample, so they were dropped. Residuals from the controls have mean 0 and are "
     "uncorrelated with the controls; and a function must take its data from its row."
 )
+_STEP = (
+    "The conditions of {} have a step in a residual or a centred column, and the standard errors take its place as "
+    "known. That is right if the step falls between the values of a discrete variable, or if the conditions hold at "
+    'every value of that variable; then give Conditions(..., smooth=True). Otherwise use cov="bootstrap".'
+)
 _EXACT = 1e-12  # a derivative that is a constant gets this share of its square as its variance
 
 
@@ -49,6 +54,8 @@ def stack_tests(
     found |= {
         f"idle[{name}]": Concern(~stack.usable[owner == at].any(), _IDLE.format(name)) for at, name in enumerate(names)
     }
+    for name, one in zip(names, stack.sets, strict=True):
+        found |= {f"step[{name}]": Concern(jnp.array(True), _STEP.format(name))} if one.switches else {}
     if len(conditions) == p:
         return found
 

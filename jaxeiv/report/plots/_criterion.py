@@ -33,7 +33,7 @@ def criterion(
     """
     term, p = chosen(term, fit.view.names.x), len(fit.view.names.x)
     if not fit.estimator.has_slope_test:
-        raise InputError(f"{fit.name} has no criterion to plot; IV, Lewbel, Cumulant and IGMM do")
+        raise InputError(f"{fit.name} has no criterion to plot; IV, Lewbel, Cumulant, IGMM and GMM do")
     centre, error = float(fit.params.loc[term]), float(fit.bse.loc[term])
     grid = centre + error * np.linspace(-8, 8, 81) if values is None else np.sort(np.ravel(values).astype(float))
     slopes = np.tile(fit.params.to_numpy()[:p], (len(grid), 1))
