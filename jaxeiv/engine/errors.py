@@ -1,7 +1,5 @@
 """The errors and the warnings that users catch."""
 
-from collections.abc import Hashable
-
 from jaxeiv.engine.pickles import storable
 
 
@@ -10,7 +8,7 @@ class InputError(ValueError):
     """The input cannot be used. The message names the cause and the cure."""
 
 
-def error_at_row(before: str, row: Hashable, after: str = "", stray: object = None) -> InputError:
+def error_at_row(before: str, row: object, after: str = "", stray: object = None) -> InputError:
     """An error that names a row by its label, and keeps its parts so that a file can name the row by its line.
 
     ``stray`` is the value there that is no number, if that is the fault.

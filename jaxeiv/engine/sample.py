@@ -139,7 +139,7 @@ class Sample(Means):
     def gmm_with(
         self,
         covariance: Float[Array, "m m"],
-        moments: Callable[[PyTree, Any], PyTree],
+        moments: Callable[[PyTree, Any], PyTree] | None,
         start: PyTree,
         transform: Callable[[PyTree, PyTree], Float[Array, "m"]],
         optimizer: Optimizer | None,

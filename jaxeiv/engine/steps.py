@@ -45,7 +45,7 @@ _UNSMOOTHED = (
 def run_with_steps(inputs: Inputs, smooth: bool | None, influence: bool) -> Estimate:
     """`run`, smoothed if the function is not ``smooth``."""
     with traced_once():
-        model = inputs.estimator
+        model: Model = inputs.estimator
         reads = Reads.NOTHING if smooth is not None else _reads(*_graph(inputs))
         if smooth or smooth is None and Reads.SWITCH not in reads:
             return run(inputs, influence)
@@ -96,7 +96,7 @@ def _reads(graph: Graph, is_loss: bool) -> Reads:
 
 def _smoothed_after(inputs: Inputs, plain: Estimate, needed: Array | bool, influence: bool) -> Estimate:
     """From where the plain search ended. Under ``jit`` it is compiled in any case, and takes steps if ``needed``."""
-    model = inputs.estimator
+    model: Model = inputs.estimator
     most = SMOOTHED_STEPS if model.max_steps is None or model.optimizer is not None else model.max_steps
     start = jax.tree.map(
         lambda last, first: jnp.where(jnp.isfinite(last), last, first), plain.details["last"], model.init

@@ -123,7 +123,7 @@ class TiltedConditions:
     def _points(self, slopes: Float[Array, "p"]) -> Float[Array, "points p+1"]:
         """The bases, and then the ends."""
         on_bases = np.eye(len(self.bases))[np.append(np.arange(len(self.bases)), self.lines)]
-        return on_bases @ self.bases + self._along_lines(jnp.append(slopes, -1.0))
+        return jnp.matmul(on_bases, self.bases) + self._along_lines(jnp.append(slopes, -1.0))
 
     def _along_lines(self, direction: Float[Array, "d"]) -> Float[Array, "points d"]:
         return jnp.outer(jnp.pad(self.steps, (len(self.bases), 0)), direction)

@@ -122,14 +122,15 @@ class _Replay:
             if of_block is None or not any(moves):
                 return cotangent, [None] * len(earlier)
             moving, fixed = eqx.partition(earlier, moves)
-            gradient = jax.grad(lambda moving, block: of_block(cotangent, block, *eqx.combine(moving, fixed)))
+            contracted = partial(of_block, cotangent)
+            gradient = jax.grad(lambda moving, block: contracted(block, *eqx.combine(moving, fixed)))
             return cotangent, self.table.sum(partial(gradient, moving))
 
         plus.defvjp(forward, backward, symbolic_zeros=True)
         return position, plus(perturbation, list(earlier))
 
 
-def _for_each_output(fn: Callable[[Array], PyTree], k: int) -> PyTree:
+def _for_each_output(fn: Callable[[Array | np.ndarray], PyTree], k: int) -> PyTree:
     """``fn`` of each unit vector. A lone one goes without ``vmap``: XLA would copy what it could transpose."""
     return jax.vmap(fn)(np.eye(k)) if k != 1 else jax.tree.map(lambda a: a[None], fn(jnp.ones(1)))
 
