@@ -53,13 +53,12 @@ def cell(design, clustered, rows, draws):
         own, common = jax.random.normal(key, (2, rows, 4))
         normals = np.sqrt(1 - COMMON) * own + np.sqrt(COMMON) * common[cluster] if clustered else own
         moments, init, data, truth = design(normals)
-        found = eiv.gmm(moments, init, data, cluster=cluster)
-        low, high = found.conf_int()[0]
-        return found.params[0] - truth[0], (low < truth[0]) & (truth[0] < high), found.ok, found.details["smoothed"]
+        return eiv.gmm(moments, init, data, cluster=cluster), jnp.array(truth)
 
-    errors, covered, ok, smoothed = jax.jit(jax.vmap(fit))(jax.random.split(jax.random.key(0), draws))
-    bias = errors[ok].mean() / errors[ok].std()
-    return f"{bias:.2f} | {covered[ok].mean():.3f} | {(~ok).sum()} | {(ok & ~smoothed).sum()}"
+    found, truth = jax.jit(jax.vmap(fit))(jax.random.split(jax.random.key(0), draws))
+    first = eiv.inference.monte_carlo_table(found, truth).iloc[0]
+    plain = (found.ok & ~found.details["smoothed"]).sum()
+    return f"{first.bias / first.std_dev:.2f} | {first.coverage:.3f} | {first.failed:.0f} | {plain}"
 
 
 if __name__ == "__main__":

@@ -31,7 +31,7 @@ def criterion(
     """The function of the parameters that `gmm` minimises with a given weight matrix: g'Wg, for the conditions g.
 
     It is pure, and works under ``jit``, ``vmap`` and ``grad``, with the memory of one block of rows. For standard
-    errors, start `gmm` where your own search ends.
+    errors, start `gmm` where your own search ends. It is not smoothed, so its gradient does not show a step.
 
     Args:
         moments: As in `gmm`, like ``data``, ``transform``, ``weights`` and ``counts``.

@@ -177,8 +177,8 @@ class Failure(IntEnum):
         "and look for NaN in the data"
     )
     NO_CURVATURE = (
-        "the loss has no second derivative but 0 where the search ended, so there are no standard errors. Use a "
-        "smooth loss in place of an absolute value or a step, and a start that suits the data's units"
+        "the loss has no second derivative but 0 where the search ended, so there are no standard errors. If it has a "
+        "kink, give smooth=False; if it has a jump, use a continuous loss. Choose a start that suits the data's units"
     )
     NO_MINIMUM = (
         "the solver did not converge in {0:.0f} steps. Leave out optimizer= if you gave one, or try other starting "

@@ -4,8 +4,9 @@ Its trace tells whether it has a switch. If it also has derivatives, it may be c
 that no row reaches. It is then fitted as it stands, and the rows decide.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
@@ -25,14 +26,14 @@ from jaxeiv.engine.run import Inputs, evaluate, run
 from jaxeiv.engine.sample import Sample
 from jaxeiv.engine.solving.free import Free
 from jaxeiv.engine.solving.search import choose
-from jaxeiv.engine.solving.smoothing import SMOOTHED_STEPS
+from jaxeiv.engine.solving.smoothing import SMOOTHED_STEPS, standard_points
 from jaxeiv.engine.solving.user_loss import as_number
 from jaxeiv.engine.variance.influence import derivative_only
 
 Model = Any  # a `UserMoments` or a `UserLoss`
 
 _ROWS = 2**15  # of a large sample: dozens of them have their step within reach
-_REACH = 8.0  # standard errors, each way
+_LINES, _REACH = 4, 8.0  # each line reaches about so many standard errors each way
 _HALVINGS = 20
 _LEAST_JUMP = 1e-3  # over the moment's root mean square
 
@@ -40,32 +41,45 @@ _UNSMOOTHED = (
     "The moments, or the gradient of the loss, have a step near the estimate, and smoothing it failed. These standard "
     "errors ignore the step, and may be far off. Give smooth=False to see the cause, or use the bootstrap."
 )
+_JUMP_IN_LOSS = (
+    "The loss itself jumps near the estimate. The search follows its gradient, which does not show a jump, so the "
+    "estimate may not be the minimum. Use a continuous loss, or give the estimating equations to gmm."
+)
 
 
 def run_with_steps(inputs: Inputs, smooth: bool | None, influence: bool) -> Estimate:
     """`run`, smoothed if the function is not ``smooth``."""
+    if smooth:
+        return run(inputs, influence)
     with traced_once():
-        model: Model = inputs.estimator
-        reads = Reads.NOTHING if smooth is not None else _reads(*_graph(inputs))
-        if smooth or smooth is None and Reads.SWITCH not in reads:
-            return run(inputs, influence)
-        certain = Reads.DERIVATIVE not in reads
-        if certain and model.optimizer is None:
-            return run(replace(inputs, estimator=replace(model, smooth=False)), influence)
+        functions = frozen(inputs.estimator, inputs.table).functions
+        graph, is_loss = functions.get("moments", functions.get("loss")).graph, "loss" in functions
+        estimate = _fitted(inputs, Reads.SWITCH if smooth is False else _reads(graph, is_loss), influence)
+        if not is_loss or Reads.SWITCH not in _reads(graph, False):
+            return estimate
+        jumps = evaluate(inputs, _jumps, estimate.params, estimate.cov, True)
+        return replace(estimate, concerns=estimate.concerns | {"jump": Concern(jumps, _JUMP_IN_LOSS)})
 
-        plain = run(inputs, influence)
-        if certain:
-            return _smoothed_after(inputs, plain, True, influence)
-        stepped = _has_jumps(inputs, plain)
-        if not isinstance(stepped, Tracer) and plain.ok and not stepped:
-            return plain
-        smoothed = _smoothed_after(inputs, plain, stepped | ~plain.ok, influence)
-        better = smoothed.ok & (stepped | _has_jumps(inputs, smoothed))
-        plain, smoothed = (
-            replace(one, concerns=one.concerns | {"unsmoothed": Concern(stepped & ~better, _UNSMOOTHED)})
-            for one in (plain, smoothed)
-        )
-        return _either(better, smoothed, plain)
+
+def _fitted(inputs: Inputs, reads: Reads, influence: bool) -> Estimate:
+    """For moments, or the gradient of a loss, that depend on what ``reads`` says."""
+    model: Model = inputs.estimator
+    if Reads.SWITCH not in reads:
+        return run(inputs, influence)
+    certain = Reads.DERIVATIVE not in reads
+    if certain and model.optimizer is None:
+        return run(replace(inputs, estimator=replace(model, smooth=False)), influence)
+
+    plain = run(inputs, influence)
+    if certain:
+        return _smoothed_after(inputs, plain, True, influence)
+    stepped = evaluate(inputs, _jumps, plain.params, plain.cov, False)
+    if not isinstance(stepped, Tracer) and plain.ok and not stepped:
+        return plain
+    smoothed = _smoothed_after(inputs, plain, stepped | ~plain.ok, influence)
+    better = smoothed.ok & (stepped | evaluate(inputs, _jumps, smoothed.params, smoothed.cov, False))
+    doubt = {"unsmoothed": Concern(stepped & ~better, _UNSMOOTHED)}
+    return _either(better, *(replace(one, concerns=one.concerns | doubt) for one in (smoothed, plain)))
 
 
 def _either(better: Bool[Array, ""], smoothed: Estimate, plain: Estimate) -> Estimate:
@@ -77,21 +91,16 @@ def _either(better: Bool[Array, ""], smoothed: Estimate, plain: Estimate) -> Est
     return choose(better, replace(smoothed, params=jax.tree.map(lambda a: a + undefined, smoothed.params)), plain)
 
 
-def _graph(inputs: Inputs) -> tuple[Graph, bool]:
-    functions = frozen(inputs.estimator, inputs.table).functions
-    return functions.get("moments", functions.get("loss")).graph, "loss" in functions
-
-
 @lru_cache(32)
-def _reads(graph: Graph, is_loss: bool) -> Reads:
-    """That of the moments, or of the gradient of the loss."""
+def _reads(graph: Graph, of_gradient: bool) -> Reads:
+    """What a function depends on, or else its gradient."""
     params, *others = graph.examples
 
     def terms(params: PyTree, rest: tuple) -> list[Array]:
         return graph.flat(rest[0], jax.tree.leaves((params, *rest[1:])))
 
     gradient = jax.grad(lambda params, rest: as_number(terms(params, rest)))
-    return reads_of(gradient if is_loss else terms, params, (graph.constants, *others))
+    return reads_of(gradient if of_gradient else terms, params, (graph.constants, *others))
 
 
 def _smoothed_after(inputs: Inputs, plain: Estimate, needed: Array | bool, influence: bool) -> Estimate:
@@ -105,42 +114,42 @@ def _smoothed_after(inputs: Inputs, plain: Estimate, needed: Array | bool, influ
     return run(replace(inputs, estimator=model), influence)
 
 
-def _has_jumps(inputs: Inputs, estimate: Estimate) -> Bool[Array, ""]:
-    return evaluate(inputs, _jumps, estimate.params, estimate.cov)
+def _jumps(model: Model, sample: Sample, params: PyTree, cov: Float[Array, "all all"], in_loss: bool) -> Array:
+    """Whether any row's moments, or else its loss, jump on one of a few lines through the estimate."""
 
-
-def _jumps(model: Model, sample: Sample, params: PyTree, cov: Float[Array, "all all"]) -> Bool[Array, ""]:
-    """Whether any row's moments jump on a line through the estimate. Halving a stretch shrinks all but a jump."""
-
-    def look() -> Array:
+    def look() -> Bool[Array, ""]:
         free, rows = Free(params, model.fixed), sample.thinned(jnp.array(sample.stride_for(_ROWS)))
-        theta, moments = free.part(params), model.moments_on(sample, free)
-        own = np.delete(np.arange(len(cov)), model.fixed)
+        theta, own = free.part(params), np.delete(np.arange(len(cov)), model.fixed)
+        loss = in_loss and model.loss_on(sample)
+        fn = (lambda at, row: as_number(loss(free.whole(at), row))) if loss else model.moments_on(sample, free)
+        sizes = jnp.sqrt(rows.mean(lambda row: fn(theta, row) ** 2))
         errors = jnp.sqrt(jnp.diag(cov)[own])
         root = cholesky(cov[np.ix_(own, own)] / jnp.outer(errors, errors) + 1e-9 * np.eye(len(own)))
-        way = _REACH * errors * (root @ np.cos(np.arange(len(own)))) / np.sqrt(len(own))
 
-        def at(share: Array, row: PyTree) -> Float[Array, "m"]:
-            return moments(theta + share * way, row).ravel()
+        def along(way: Float[Array, "k"]) -> Array:
+            def at(row: PyTree, share: Array) -> Array:
+                return fn(theta + share * way, row) / jnp.where(sizes > 0, sizes, 1.0)
 
-        size = jnp.sqrt(rows.mean(lambda row: at(jnp.zeros(()), row) ** 2))
+            return rows.count(lambda row: _has_jump(partial(at, row)))
 
-        def jumps(row: PyTree) -> Bool[Array, ""]:
-            slope = jax.jacfwd(at)(jnp.zeros(()), row)
-
-            def point(share: Array) -> tuple[Array, Array]:
-                return share, (at(share, row) - share * slope) / jnp.where(size > 0, size, 1.0)
-
-            def change(one: tuple, other: tuple) -> Array:
-                return jnp.abs(one[1] - other[1]).max()
-
-            def halve(_: int, ends: tuple) -> tuple:
-                middle = point((ends[0][0] + ends[1][0]) / 2)
-                return choose(change(ends[0], middle) > change(middle, ends[1]), (ends[0], middle), (middle, ends[1]))
-
-            last = change(*lax.fori_loop(0, _HALVINGS, halve, (point(-jnp.ones(())), point(jnp.ones(())))))
-            return jnp.isfinite(last) & (last > _LEAST_JUMP)
-
-        return rows.count(jumps) > 0
+        return lax.map(along, _REACH * errors[None] * (standard_points(len(own))[:_LINES] @ root.T)).any()
 
     return sample.detached(look)
+
+
+def _has_jump(fn: Callable[[Array], Array]) -> Bool[Array, ""]:
+    """Between -1 and 1. Keeping the half over which ``fn`` departs more from its tangent shrinks all but a jump."""
+    slope = jax.jacfwd(fn)(jnp.zeros(()))
+
+    def point(share: Array) -> tuple[Array, Array]:
+        return share, fn(share) - share * slope
+
+    def change(one: tuple, other: tuple) -> Array:
+        return jnp.abs(one[1] - other[1]).max()
+
+    def halve(_: int, ends: tuple) -> tuple:
+        middle = point((ends[0][0] + ends[1][0]) / 2)
+        return choose(change(ends[0], middle) > change(middle, ends[1]), (ends[0], middle), (middle, ends[1]))
+
+    last = change(*lax.fori_loop(0, _HALVINGS, halve, (point(-jnp.ones(())), point(jnp.ones(())))))
+    return jnp.isfinite(last) & (last > _LEAST_JUMP)

@@ -34,21 +34,23 @@ _FIRST_WIDTH = 1e-6  # relative to the start: too narrow, so that the cloud wide
 _WIDEST = 1e30
 _ROUNDING = 1e-10  # a change in a condition, in its standard errors
 _NARROWING, _WIDENING = 0.25, 8.0  # the most in one step
+_MOST_VARIATION = 0.15  # of the conditions over the cloud, as a share of one row's or cluster's variance
 _NEAR = 2.0  # a distance in standard errors, and a ratio of widths
 _SHORTEST, _LONGEST, _HALVINGS = -9.0, 3.0, 12  # of the logarithm of a step's length, where Gauss-Newton's is 1
 _ROWS_FOR_EACH_PARAMETER = 400  # with more, the last cloud is narrowed
+_MOST_DISAGREEMENT = 3.0
 _TOLERANCE = 0.02  # of the last move, in standard errors
 
 
 class _Cloud(NamedTuple):
-    """Its points are ``centre + width @ z`` for each z of `_standard_points`. The width is lower triangular."""
+    """Its points are ``centre + width @ z`` for each z of `standard_points`. The width is lower triangular."""
 
     centre: Float[Array, "k"]
     width: Float[Array, "k k"]
 
 
 class _Smoothed(NamedTuple):
-    """The flattened conditions over a cloud. The last three attributes count the parameters in units of its width.
+    """The flattened conditions over a cloud. Its derivatives and covariance count the parameters in widths.
 
     Attributes:
         average: Their average.
@@ -58,6 +60,7 @@ class _Smoothed(NamedTuple):
         jacobian: G, their regression on the cloud.
         sensitivity: (G'WG)⁻¹G'W.
         covariance: That of the estimate; very large in a direction in which the cloud meets no row's step.
+        too_wide: Whether most rows' moments change over it. Its derivatives then say little.
     """
 
     average: Float[Array, "m"]
@@ -67,6 +70,7 @@ class _Smoothed(NamedTuple):
     jacobian: Float[Array, "m k"]
     sensitivity: Float[Array, "k m"]
     covariance: Float[Array, "k k"]
+    too_wide: Array
 
     @property
     def is_finite(self) -> Array:
@@ -93,11 +97,11 @@ class _Smoothing:
     importance: Float[Array, "..."]
 
     def values(self, cloud: _Cloud) -> Float[Array, "points m"]:
-        points = _standard_points(len(cloud.centre))
+        points = standard_points(len(cloud.centre))
         return lax.map(lambda z: self._conditions(cloud.centre + cloud.width @ z), points, batch_size=_POINTS)
 
     def over(self, cloud: _Cloud) -> _Smoothed:
-        sample, points = self.problem.sample, _standard_points(len(cloud.centre))
+        sample, points = self.problem.sample, standard_points(len(cloud.centre))
         values = self.values(cloud)
         changes, at_centre = values - values.mean(0, keepdims=True), self.problem.conditions(self.unravel(cloud.centre))
         terms, shape = self.problem.terms(self.unravel(cloud.centre)), at_centre.shape
@@ -114,7 +118,9 @@ class _Smoothing:
         seen = sizes > 1e-10 * sizes[0]
         sensitivity = right.T * jnp.where(seen, 1 / sizes, 0.0)[None] @ _whitened(root.mT, left).T
         covariance = sensitivity @ noise @ sensitivity.T + 1e6 * right.T * ~seen[None] @ right
-        return _Smoothed(values.mean(0), at_centre.ravel(), root, spread, jacobian, sensitivity, covariance)
+        variation = jnp.sum((changes @ whitener(noise)[0].T) ** 2) / len(points)  # about k at the right width
+        too_wide = variation > jnp.maximum(_MOST_VARIATION * sample.units, 4 * len(cloud.centre))
+        return _Smoothed(values.mean(0), at_centre.ravel(), root, spread, jacobian, sensitivity, covariance, too_wide)
 
     def init(self, start: Array) -> _State:
         return _State(jnp.array(0), jnp.array(False))
@@ -133,7 +139,8 @@ class _Smoothing:
         pace = jnp.minimum(1.0, 2 / (1 + calm))
 
         step = lax.cond(calm > 0, lambda: pace * step, lambda: self._long_step(cloud, at))
-        width = _lower_triangular(cloud.width @ axes * jnp.clip(errors, _NARROWING, _WIDENING)[None] ** pace)
+        factors = jnp.clip(errors, _NARROWING, jnp.where(at.too_wide, 1.0, _WIDENING)) ** pace
+        width = _lower_triangular(cloud.width @ axes * factors[None])
         target = ravel_pytree(_Cloud(cloud.centre + cloud.width @ step, width))[0]
         settled = trial.accepted & fits & (pace * jnp.maximum(distance, jnp.abs(stretch).max() / 2) < _TOLERANCE)
         target = jnp.where(trial.accepted, target, (flat + trial.new.theta) / 2)
@@ -160,7 +167,9 @@ class _Smoothing:
 
         theta, conditions = lax.fori_loop(0, 2 * found.state.settled, last_step, (centre, found.at.average))
         bread, own = inverse((whitened := _whitened(at.root, jacobian)).T @ whitened)
-        collapsed = jnp.any(jnp.diag(width) < 1e-14 * jnp.abs(centre))  # on to a value that many rows share
+        # A cloud shrinks on to a value that many rows share. The wider one then gives far larger standard errors.
+        errors = jnp.sqrt(jnp.diag(wide @ at.covariance @ wide.T) / jnp.sum(width**2, 1))
+        collapsed = jnp.any((errors > _MOST_DISAGREEMENT) | (jnp.diag(width) < 1e-14 * jnp.abs(centre)))
         status = (
             Status.require(found.at.is_finite, Failure.NOT_FINITE_START)
             & Status.require(found.state.settled & ~collapsed, Failure.NOT_SETTLED, found.steps)
@@ -215,7 +224,7 @@ def _undefined(sample: Means, conditions: Float[Array, "m"], status: Status) -> 
     return derivative_only(jnp.where(status.code == 0, jnp.nan, 0.0) * (sample.mean(total) + conditions.sum()))
 
 
-def _standard_points(k: int) -> Float[np.ndarray, "points k"]:
+def standard_points(k: int) -> Float[np.ndarray, "points k"]:
     """Pairs of opposite points that are about normal, with mean 0 and covariance I."""
     half = np.random.RandomState(0).standard_normal((max(_POINTS // 2, 2 * k), k))
     half = np.linalg.solve(np.linalg.cholesky(half.T @ half / len(half)), half.T).T
