@@ -138,11 +138,13 @@ def test_ties_and_a_redundant_regressor_are_failures_that_name_the_cause():
 
 
 @pytest.mark.slow
-def test_heavy_counts_are_ties_too():
-    """The cloud shrinks on to the middle value, which 1,000 rows share."""
+def test_heavy_counts_give_the_right_standard_error_or_fail_as_ties():
     values = stats.norm.ppf(np.arange(1, 402) / 402)
-    found = eiv.gmm(lambda median, y: (y < median) - 0.5, 0.3, values, counts=np.full(401, 1000))
-    assert not found.ok and "too many at one value" in found.status.message
+    some, many = (
+        eiv.gmm(lambda median, y: (y < median) - 0.5, 0.3, values, counts=np.full(401, count)) for count in (1000, 5000)
+    )
+    assert_allclose(some.bse, np.sqrt(np.pi / 2 / 401_000), rtol=0.1)
+    assert not many.ok and "too many at one value" in many.status.message
 
 
 @pytest.mark.slow
