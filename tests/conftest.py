@@ -25,6 +25,8 @@ settings.load_profile("quick")
 ROOT = Path(__file__).resolve().parents[1]
 REFERENCE_DATA = ROOT.parent / "shared" / "data"
 UNOPTIMISED = "--xla_backend_optimization_level=0"
+if jax.__version_info__ < (0, 11):  # the library's own programs have this option, and a test's jit then gets it too
+    UNOPTIMISED += " --xla_cpu_use_fusion_emitters=false"
 
 
 def pytest_addoption(parser):

@@ -149,7 +149,11 @@ class IGMM(Estimator, TakesFunctions):
         self._shift_is_positive = not isinstance(self.shift, Tracer) and bool(self.shift > 0)
 
     def __setstate__(self, state: dict) -> None:
-        super().__setstate__({"moments": None, "transform": None, "_shift_is_positive": False} | state)
+        """Earlier releases held plain numbers, and no functions."""
+        if "moments" not in state:
+            numbers = {name: state[name] and _distance(name, state[name]) for name in ("scale", "shift")}
+            state = state | numbers | {"moments": None, "transform": None, "_shift_is_positive": state["shift"] > 0}
+        super().__setstate__(state)
 
     def check(self, widths: dict[str, int], intercept: bool) -> None:
         p, count = widths["x"], self.nodes if isinstance(self.nodes, int) else len(self.nodes)

@@ -78,8 +78,8 @@ def normalised_conditions(
         >>> m1 = jnp.exp(-(v**2) / 4) / 2**0.5  # E exp(-(v + u)² / 2), for a standard normal u
         >>> for curve in jnp.exp(-(v**2) / 2), 2 * jnp.exp(-(v**2) / 2):
         ...     gaps = eiv.moments.normalised_conditions(curve, v, m1, (v / 2 * m1)[:, None], jnp.array([0.1]), 2.0)
-        ...     print(jnp.linalg.norm(gaps).round(2))
-        0.0
+        ...     print(f"{jnp.linalg.norm(gaps):.2f}")
+        0.00
         2.51
     """
     p, axis = curve.ndim, jnp.asarray(axis)

@@ -7,12 +7,14 @@ from collections.abc import Callable, Iterator, Sequence
 from enum import Flag, auto
 from functools import reduce
 from operator import or_
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.core import Tracer
-from jax.extend.core import Jaxpr, JaxprEqn, Var
 from jaxtyping import PyTree
+
+Jaxpr = JaxprEqn = Var = Any  # JAX does not export these types from its stable interface
 
 ROUNDINGS = {"sign", "floor", "ceil", "round", "rem"}
 _CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
@@ -78,7 +80,7 @@ def _outputs(equation: JaxprEqn, inputs: list[Reads], harmless: bool) -> list[Re
 
 
 def _compares_with_number(equation: JaxprEqn, number: float | None = None) -> bool:
-    if equation.primitive.name not in ("lt", "le", "gt", "ge") or isinstance(last := equation.invars[1], Var):
+    if equation.primitive.name not in ("lt", "le", "gt", "ge") or not hasattr(last := equation.invars[1], "val"):
         return False
     return number is None or bool(last.val == number)
 
