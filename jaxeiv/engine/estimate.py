@@ -150,7 +150,8 @@ def prepare(
         others = argument("cov", "robust") + " or " + argument("cov", "textbook")
         raise InputError(f"{estimator} has no formula for homoskedastic errors; use " + others)
     cov.check(table)
-    return Inputs(estimator, table, cov, bool(intercept), *(np.asarray(count, dtype=float) for count in absorbed))
+    counted, effects = (np.asarray(count, dtype=float) for count in absorbed)
+    return Inputs(estimator, table, cov, bool(intercept), counted, effects)
 
 
 def _column_names(value: Any) -> list[str] | None:

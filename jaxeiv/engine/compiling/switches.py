@@ -14,7 +14,10 @@ import jax.numpy as jnp
 from jax.core import Tracer
 from jaxtyping import PyTree
 
-Jaxpr = JaxprEqn = Var = Any  # JAX does not export these types from its stable interface
+# JAX does not export these types from its stable interface.
+Jaxpr = Any
+JaxprEqn = Any
+Var = Any
 
 ROUNDINGS = {"sign", "floor", "ceil", "round", "rem"}
 _CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
